@@ -1,0 +1,68 @@
+"""Errors for bad input, warnings for statistical doubt, and the checks that every layer shares."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The data or the options cannot give an answer."""
+
+
+class SeparationError(InputError):
+    """The loss has no finite, unique minimum."""
+
+
+class ConvergenceError(InputError):
+    """A fit or a training run did not converge."""
+
+
+class FileFormatError(InputError):
+    """A generator file is damaged, foreign or too new."""
+
+
+class StatisticalWarning(UserWarning):
+    """There is an answer, and a reason to doubt it."""
+
+
+class ConvergenceWarning(StatisticalWarning):
+    """Some weight vectors have no estimate."""
+
+
+class AccuracyWarning(StatisticalWarning):
+    """A generator is too far from the exact solver to trust."""
+
+
+def warn(message: str, category: type[StatisticalWarning] = StatisticalWarning) -> None:
+    """Warn at the user's line, however deep in the library the doubt arose."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("gms", "resampling"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message: quoted, and cut short when there are many."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    options = list(choices)
+    if value not in options:
+        raise InputError(f"{name} must be one of {listed(options, 20)}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -1,0 +1,68 @@
+"""When an interval method must be refused, and when it deserves a warning."""
+
+from math import ceil
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from gms.errors import InputError, check_choice, listed, warn
+from gms.inference.intervals import DOUBLE_METHODS, SINGLE_METHODS, Bound, Sample, falls_back
+from gms.inference.origin import Origin
+
+DRAWS_PER_TAIL = 5
+# Bias, in standard errors, that makes an interval doubtful. A percentile interval doubles it.
+BIAS_LIMIT = 0.5
+PERCENTILE_BIAS_LIMIT = 0.25
+
+
+def check_method(method: str, sample: Sample, origin: Origin) -> None:
+    check_choice("method", method, SINGLE_METHODS + DOUBLE_METHODS)
+    if method in DOUBLE_METHODS and sample.inner_se is None:
+        raise InputError(
+            f"A {method} interval needs gms.double_bootstrap. Inner draws are not kept, so for a "
+            "function of the coefficients pass it there, as transform=."
+        )
+    scheme = origin.weight_map.scheme
+    if method in ("bc", "bca") and not scheme.unit_skewness:
+        raise InputError(
+            f"BC and BCa intervals need weights whose skewness is one, and {scheme.name} weights "
+            "would give wrong ends. Use scheme='multinomial', 'poisson' or 'mammen'."
+        )
+
+
+def check_draws(method: str, sample: Sample, origin: Origin, index: pd.Index) -> None:
+    if (piled := falls_back(sample, method)).any():
+        warn(
+            f"The draws of {listed(index[piled])} are piled on one value or all to one side of "
+            f"the estimate, so they fall back from the {method} to the percentile interval."
+        )
+    description = origin.weight_map.description
+    if description.penalised or not description.smooth:
+        return  # kinks and shrinkage skew such draws by design, and no method here removes that
+    size = np.abs(sample.bias) / np.where(sample.se > 0, sample.se, np.inf)
+    limit = PERCENTILE_BIAS_LIMIT if method == "percentile" else BIAS_LIMIT
+    if (biased := size > limit + 3 / np.sqrt(len(sample.draws))).any():
+        remedy = "Use method='basic'." if method == "percentile" else "Consider fewer terms."
+        warn(
+            f"The bootstrap bias is up to {size.max():.2f} standard errors, for "
+            f"{listed(index[biased])}, so {method} intervals may cover less than they claim. "
+            f"{remedy}"
+        )
+
+
+def check_resolution(bound: Bound, method: str, tail: float, index: pd.Index) -> None:
+    """Warn if the interval's ends rest on too few draws."""
+    n_draws = len(bound.values)
+    needed = 30 if method == "normal" else ceil(round(DRAWS_PER_TAIL / tail, 6)) - 1
+    if n_draws < needed:
+        warn(f"{n_draws} draws are too few for this level: at least {needed} draws are needed.")
+    elif bound.adjust is not None:
+        z = float(ndtri(tail))
+        beyond = np.minimum(bound.level(z), 1 - bound.level(-z)) < 1 / (n_draws + 1)
+        if beyond.any():
+            more = "inner draws" if method == "calibrated" else "draws"
+            warn(
+                f"The {method} interval of {listed(index[beyond])} ends at the most extreme "
+                f"draw, and may be too short. Take more {more}, or use another method."
+            )

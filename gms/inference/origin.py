@@ -1,0 +1,79 @@
+"""Where a set of draws came from, and what that says about functions of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gms.weight_map import WeightMap
+
+# Maps (B, K) values to (B, K') values.
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """`draws` numbers those of the `n_draws` that succeeded.
+
+    `function` leads from the coefficients to the quantities in hand, and `step` is a small
+    change in each coefficient for differentiating it.
+    """
+
+    weight_map: WeightMap
+    seed: int
+    n_draws: int
+    draws: np.ndarray
+    n_inner: int = 0
+    n_inner_failed: int = 0
+    function: Function | None = None
+    step: np.ndarray | None = None
+
+    def through(self, function: Function, se: np.ndarray) -> "Origin":
+        """The origin of a function of these quantities, whose standard errors are `se`."""
+        first = self.function
+        if first is None:
+            return replace(self, function=function, step=1e-4 * np.where(se > 0, se, 1))
+        return replace(self, function=lambda values: function(first(values)))
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """The function's derivatives at the fit, (K, K'), by central differences."""
+        assert self.function is not None and self.step is not None
+        estimate, steps = self.weight_map.params.ravel(), np.diag(self.step)
+        change = self.function(estimate + steps) - self.function(estimate - steps)
+        return change / (2 * self.step[:, None])
+
+    @cached_property
+    def acceleration(self) -> np.ndarray:
+        """BCa's acceleration: a sixth of the skewness of the summed influence values."""
+        n_points, p = self.weight_map.params.shape
+        influences = map(self.weight_map.influence, range(n_points))
+        if self.function is None:
+            return np.concatenate([self._skewness(influence) for influence in influences]) / 6
+        blocks = self.jacobian.reshape(n_points, p, -1)
+        total = sum(influence @ block for influence, block in zip(influences, blocks, strict=True))
+        return self._skewness(np.asarray(total)) / 6
+
+    def _skewness(self, sums: np.ndarray) -> np.ndarray:
+        each = self.weight_map.units.per_observation(sums)
+        variance = (sums * each).sum(0)
+        return (sums * each**2).sum(0) / np.where(variance > 0, variance, 1) ** 1.5
+
+    def lines(self) -> list[str]:
+        """For the head of a summary."""
+        weight_map, description = self.weight_map, self.weight_map.description
+        count = f"{self.n_draws:,}" + (f" x {self.n_inner:,}" if self.n_inner else "")
+        name = weight_map.scheme.name
+        weights = f"{name.capitalize() if name in PROPER_NAMES else name} weights on {description.unit}"
+        if name == "moving":
+            weights = f"moving blocks of {weight_map.units.block} rows"
+        within = "" if weight_map.units.strata is None else " within strata"
+        lines = [*description.lines, f"{count} draws, {weights}{within}; {weight_map.method}"]
+        if len(self.draws) < self.n_draws or self.n_inner_failed:
+            inner = f" and {self.n_inner_failed:,} inner draws" if self.n_inner else ""
+            lines.append(f"{self.n_draws - len(self.draws):,} draws{inner} failed and are left out")
+        return lines
+
+
+PROPER_NAMES = ("bayesian", "poisson", "mammen")

@@ -1,0 +1,72 @@
+"""A user's function of the coefficients, applied to many draws."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gms.errors import InputError, listed
+from gms.inference.origin import Function
+
+
+def over_draws(
+    function: Callable[[Any], Any], index: pd.Index, examples: np.ndarray
+) -> tuple[Function, pd.Index]:
+    """The function on (B, K) arrays, and the labels of its results.
+
+    It is defined by what it does to one Series of coefficients. If it does the same to each
+    row of a DataFrame, which is checked on `examples`, it gets all the draws at once.
+    """
+
+    def on_frame(values: np.ndarray) -> tuple[np.ndarray, Any]:
+        return _columns(function(pd.DataFrame(values, columns=index)), len(values))
+
+    def one_by_one(values: np.ndarray) -> np.ndarray:
+        return np.stack([_vector(function(pd.Series(row, index)))[0] for row in values])
+
+    # An unequal shape keeps a function that works along the wrong axis from passing the check.
+    examples = examples[:-1] if len(examples) == len(index) else examples
+    try:
+        together, labels = on_frame(examples)
+    except Exception:
+        together = None
+    try:
+        labels = _vector(function(pd.Series(examples[0], index)))[1]
+    except Exception:
+        if together is None:
+            raise
+        expected = together  # written for a DataFrame alone
+    else:
+        expected = one_by_one(examples)
+    agree = together is not None and together.shape == expected.shape
+    agree = agree and np.allclose(together, expected, rtol=1e-10, atol=0, equal_nan=True)  # type: ignore[arg-type]
+    width = expected.shape[1]
+    if labels is None:
+        labels = ["value"] if width == 1 else [f"value{j}" for j in range(width)]
+    labels = labels if isinstance(labels, pd.Index) else pd.Index(labels, name="term")
+
+    def checked(values: np.ndarray) -> np.ndarray:
+        results = on_frame(values)[0] if agree else one_by_one(values)
+        if (broken := ~np.isfinite(results).all(0)).any():
+            raise InputError(f"The transform is not finite in some draws of {listed(labels[broken])}.")
+        return results
+
+    return checked, labels
+
+
+def _vector(result: Any) -> tuple[np.ndarray, Any]:
+    result = pd.Series(result) if isinstance(result, Mapping) else result
+    values = np.atleast_1d(np.asarray(result, dtype=float))
+    if values.ndim != 1:
+        raise InputError("A transform must return a number, a flat array, a dict or a Series.")
+    return values, result.index if isinstance(result, pd.Series) else None
+
+
+def _columns(result: Any, n_draws: int) -> tuple[np.ndarray, Any]:
+    result = pd.DataFrame(result) if isinstance(result, Mapping) else result
+    values = np.asarray(result, dtype=float)
+    values = values.T if isinstance(result, list | tuple) else values
+    if values.shape[:1] != (n_draws,):
+        raise InputError("The result does not have one row for each draw.")
+    return values.reshape(n_draws, -1), result.columns if isinstance(result, pd.DataFrame) else None

@@ -1,0 +1,55 @@
+"""Losses of the residual that resist outliers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gms.grid import as_axis
+from gms.losses.base import Loss, required
+
+
+class Huber(Loss):
+    """r^2 / 2 for a residual within `delta`, and delta (|r| - delta / 2) beyond.
+
+    `delta` is a number or a grid, in the response's units: no scale is estimated.
+    """
+
+    name = "Huber"
+    location = True
+    likelihood = False
+
+    def __init__(self, delta: Any) -> None:
+        self.eta = as_axis("delta", delta, *self.eta_range)
+
+    def value(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
+        residual = y - z
+        clipped = residual.clamp(-required(eta), eta)
+        return clipped * (residual - clipped / 2)
+
+    def slope_(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
+        return z.sub_(y).clamp_(-required(eta), eta)
+
+    def curvature(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
+        # A trace of curvature in the tails tells a flat minimum from an unidentified term.
+        return ((y - z).abs() <= required(eta)).to(z.dtype).clamp_(min=1e-8)
+
+
+class Quantile(Loss):
+    """The check loss r (q - [r < 0]) of the residual r. `q` is a number or a grid."""
+
+    name = "quantile"
+    eta_range = (0.0, 1.0)
+    location = True
+    likelihood = False
+    smooth = False
+
+    def __init__(self, q: Any) -> None:
+        self.eta = as_axis("q", q, *self.eta_range)
+
+    def value(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
+        residual = y - z
+        return required(eta) * residual + torch.relu(-residual)
+
+    def slope_(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
+        return z.gt_(y).sub_(required(eta))

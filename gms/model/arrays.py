@@ -1,0 +1,149 @@
+"""From what users pass to checked NumPy arrays."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.linalg import solve_triangular
+from scipy.sparse import issparse
+
+from gms.errors import InputError, listed
+from gms.losses import Loss
+
+
+def plain(values: Any) -> Any:
+    """A tensor or sparse matrix as a NumPy array; anything else as it is."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    return values.toarray() if issparse(values) else values
+
+
+def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndarray:
+    """A finite float64 copy."""
+    values = plain(values)
+    try:
+        if isinstance(values, pd.DataFrame | pd.Series):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        elif np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(np.nan)
+        if np.iscomplexobj(values):
+            raise TypeError("complex numbers")
+        array = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        text = values.select_dtypes(exclude=["number", "bool"]) if hasattr(values, "columns") else []
+        where = f" in {listed(text)}" if len(list(text)) else ""
+        raise InputError(
+            f"{name} is not numeric{where} ({error}). Use Model.from_formula for factors."
+        ) from None
+    if not np.isfinite(array).all():
+        row, *rest = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+        kind = "a missing value" if np.isnan(np.atleast_1d(array)[row, *rest]) else "an infinity"
+        column = f", column {columns[rest[0]] if columns else int(rest[0])!r}" if rest else ""
+        raise InputError(
+            f"{name} is not finite: it has {kind} (NaN or inf) in row {row}{column}, counting "
+            "from 0. Drop or correct such rows."
+        )
+    return array
+
+
+def one_per_row(name: str, values: Any, n_rows: int) -> Any:
+    """A flat array or Series of the right length."""
+    values = plain(values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    elif not isinstance(values, pd.Series | pd.Categorical | np.ma.MaskedArray):
+        values = np.asarray(values)
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+    if values.ndim != 1:
+        raise InputError(f"{name} must have one value for each row, not shape {values.shape}.")
+    if len(values) != n_rows:
+        raise InputError(f"Mismatched lengths: {name} has {len(values)} rows, not {n_rows}.")
+    return values
+
+
+def labels(name: str, values: Any, n_rows: int) -> np.ndarray:
+    """Labels of any type as whole numbers from zero, in order of first appearance."""
+    codes = pd.factorize(pd.Series(one_per_row(name, values, n_rows)))[0]
+    if (codes < 0).any():
+        raise InputError(f"{name} has a missing value in row {np.argmax(codes < 0)}.")
+    return codes.astype(np.int64)
+
+
+def check_same_order(**inputs: Any) -> None:
+    """Rows are matched by position, which is a trap when pandas labels say otherwise."""
+    indexed = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        shuffled = len(index) == len(reference) and not index.equals(reference)
+        if shuffled and index.isin(reference).all():
+            raise InputError(
+                f"{name} has the row labels of {first} in another order. Align them with .loc, or "
+                "pass .to_numpy() to match rows by position."
+            )
+
+
+def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
+    """The (n, p) design and its terms."""
+    values = values.to_frame() if isinstance(values, pd.Series) else values
+    names = [str(name) for name in values.columns] if isinstance(values, pd.DataFrame) else None
+    design = numbers("X", values, names)
+    design = design[:, None] if design.ndim == 1 else design
+    if design.ndim != 2 or not design.size:
+        raise InputError(f"X has no rows or no columns, or is not a table: shape {design.shape}.")
+    return design, distinct(names or [f"x{j}" for j in range(design.shape[1])])
+
+
+def distinct(terms: list[str]) -> list[str]:
+    if repeated := pd.Index(terms)[pd.Index(terms).duplicated()].unique().tolist():
+        raise InputError(f"Terms need distinct names, but {listed(repeated)} is repeated.")
+    return terms
+
+
+def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """The response as numbers, and the label that counts as success if it is binary."""
+    column = pd.Series(one_per_row("y", values, len(used)))
+    name = "The response" + ("" if column.name is None else f" {column.name!r}")
+    success = None
+    if loss.binary and not column.isna().any():
+        levels = pd.Categorical(column).remove_unused_categories().categories
+        numeric = pd.api.types.is_numeric_dtype(column)
+        if len(levels) == 2 and (not numeric or set(levels) in ({0, 1}, {1, 2}, {-1, 1})):
+            success, column = str(levels[1]), column == levels[1]
+        elif not numeric:
+            raise InputError(f"{name} must have two levels, but has {listed(levels)}.")
+    y = numbers(name, column)
+    if not (accepted := loss.accepts(torch.from_numpy(y)).numpy()).all():
+        row = int(accepted.argmin())
+        raise InputError(
+            f"{name} is {y[row]:g} in row {row}{', which is negative' if y[row] < 0 else ''}: "
+            f"outside the range of the {loss.name} loss, which needs values that are "
+            f"{loss.response_rule}. Correct the data or choose another loss."
+        )
+    if np.ptp(y[used]) == 0:
+        raise InputError(f"{name} is constant, so there is nothing to estimate.")
+    return y, success
+
+
+def check_rank(design: np.ndarray, terms: list[str], tolerance: float) -> None:
+    """Refuse columns that are linear combinations of the ones before them."""
+    if len(design) < len(terms):
+        raise InputError(
+            f"There are fewer rows ({len(design)}) than terms ({len(terms)}). Drop terms, or add "
+            "a penalty such as gms.Lasso()."
+        )
+    scale = np.abs(design).max(0)
+    triangle = torch.linalg.qr(torch.from_numpy(design / np.where(scale, scale, 1)), "r").R.numpy()
+    triangle = triangle / np.linalg.norm(triangle, axis=0).clip(min=1e-300)
+    aliased = np.flatnonzero(np.abs(np.diag(triangle)) < tolerance)
+    if not len(aliased):
+        return
+    first = aliased[0]
+    shares = solve_triangular(triangle[:first, :first], triangle[:first, first]) if first else []
+    partners = [term for term, share in zip(terms, shares, strict=False) if abs(share) > 1e-5]
+    cause = f"is a linear combination of {listed(partners)}" if partners else "is always zero"
+    raise InputError(
+        f"Collinear (aliased) columns: {terms[first]!r} {cause}. Drop "
+        f"{listed(terms[j] for j in aliased)}, or add a penalty."
+    )

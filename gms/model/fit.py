@@ -1,0 +1,157 @@
+"""The full-data estimate and its large-sample inference."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from gms.display import Summarised, Summary
+from gms.errors import InputError, check_choice, check_level, warn
+from gms.losses import Huber, LinearObjective
+from gms.model.sampling import Sampling
+from gms.solvers import QuantileSolver, Solver
+from gms.solvers.profile import profile_ends
+from gms.solvers.whitening import inverse_root
+from gms.weight_map import Description
+
+
+class Fit(Summarised):
+    """`params` and `se` are Series by term, or by (lam, eta, term) where there is a grid."""
+
+    def __init__(self, solver: Solver, description: Description, sampling: Sampling) -> None:
+        self._solver, self._description, self._sampling = solver, description, sampling
+        self._problem = solver.problem
+        self.params = self._series(solver.fits.flatten(), "estimate")
+
+    @cached_property
+    def se(self) -> pd.Series:
+        """Sandwich standard errors, clustered if the model is, with no small-sample factor."""
+        return self._standard_errors("sandwich")
+
+    def cov(self, *, kind: str = "sandwich") -> pd.DataFrame:
+        """The covariance of the estimates.
+
+        "sandwich" is H^-1 J H^-1 with the observed Hessian. "model" trusts the loss: the inverse
+        expected information times the dispersion, as R's `glm` gives it.
+        """
+        check_choice("kind", kind, ("sandwich", "model"))
+        if kind == "model" and len(self._problem.grid) > 1:
+            raise InputError("The model covariance is for one grid point. Use the sandwich.")
+        matrix = self._covariance(kind, range(len(self._problem.grid))).cpu().numpy()
+        return pd.DataFrame(matrix, self.params.index, self.params.index)
+
+    def conf_int(
+        self, level: float = 0.95, *, method: str = "wald", kind: str = "sandwich"
+    ) -> pd.DataFrame:
+        """Wald intervals from the covariance `kind`, or "profile" likelihood intervals."""
+        check_level(level)
+        check_choice("method", method, ("wald", "profile"))
+        check_choice("kind", kind, ("sandwich", "model"))
+        cutoff = float(ndtri((1 + level) / 2))
+        if method == "profile":
+            lower, upper = self._profile(cutoff).cpu().numpy()
+            return pd.DataFrame({"lower": lower, "upper": upper}, self.params.index)
+        margin = cutoff * (self.se if kind == "sandwich" else self._standard_errors(kind))
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def summary(self, level: float = 0.95) -> Summary:
+        lines, table = self._description.lines, self.params.to_frame()
+        if self._is_sparse:
+            return Summary([*lines, "For the uncertainty of this fit, use gms.bootstrap"], table)
+        table = pd.concat([table, self.se, self.conf_int(level)], axis=1)
+        table["p"] = 2 * ndtr(-(self.params / self.se).abs())
+        note = f"Sandwich standard errors over {self._sampling.unit}; {level * 100:g}% Wald intervals"
+        return Summary([*lines, note], table)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return self._problem.penalty is not None and self._problem.penalty.l1_ratio > 0
+
+    def _series(self, values: Tensor, name: str) -> pd.Series:
+        return pd.Series(values.cpu().numpy().copy(), self._description.index, name=name)
+
+    def _standard_errors(self, kind: str) -> pd.Series:
+        points = range(len(self._problem.grid))
+        variances = [self._covariance(kind, range(k, k + 1)).diagonal() for k in points]
+        return self._series(torch.cat(variances).sqrt(), "se")
+
+    def _covariance(self, kind: str, points: range) -> Tensor:
+        if self._is_sparse:
+            raise InputError(
+                "A lasso or elastic-net fit has no sandwich standard errors, since the terms "
+                "that it keeps vary from sample to sample. Use gms.bootstrap."
+            )
+        if kind == "model":
+            return self._model_covariance(points[0])
+        if isinstance(self._solver, QuantileSolver) and self._sampling.independent:
+            return self._solver.independent_covariance(points)
+        for point in points:
+            self._check_huber(point)
+        influence = [self._solver.linearise(point).influence for point in points]
+        return self._problem.variance(torch.cat(influence, dim=1))
+
+    def _check_huber(self, point: int) -> None:
+        objective = self._problem.objective
+        if isinstance(objective, LinearObjective) and isinstance(objective.loss, Huber):
+            delta = self._problem.grid.points[point][1] or 0
+            residual = objective.response - objective.predictor(self._solver.fits[point][None])
+            inside = int((residual.abs() <= delta).sum())
+            if inside < min(len(self._problem.terms) + 20, objective.n_rows / 3):
+                warn(
+                    f"Only {inside} residuals lie within Huber's threshold of {delta:g}, which is "
+                    "in the response's units, so sandwich standard errors are unreliable. Raise "
+                    "it to about 1.345 residual standard deviations, or use gms.bootstrap."
+                )
+
+    def _require_plain_rows(self, what: str) -> None:
+        if self._sampling.units.of_row is not None or self._description.penalised:
+            raise InputError(
+                f"{what} needs independent rows and no penalty, so it does not apply to a "
+                "clustered or penalised model. Use the sandwich, or gms.bootstrap."
+            )
+
+    def _model_covariance(self, point: int) -> Tensor:
+        self._require_plain_rows("The model covariance")
+        objective, prior = self._problem.objective, self._problem.prior
+        root = self._solver.linearise(point).root
+        if isinstance(objective, LinearObjective):
+            eta, loss = self._solver.setting_at(point).eta, objective.loss
+            z = objective.predictor(self._solver.fits[point][None])
+            information = loss.information(z, objective.response, eta) if loss.likelihood else 1
+            white = objective.around(self._solver.fits[point], root)
+            root = root @ inverse_root(white.gram((information * prior).view(1, -1))[0])
+        return root @ root.T * self._dispersion(point) / self._sampling.n_observations
+
+    def _dispersion(self, point: int) -> float:
+        """Pearson's dispersion, or its analogue for a robust loss with identical errors."""
+        objective, prior = self._problem.objective, self._problem.prior
+        if not isinstance(objective, LinearObjective):
+            return 1.0
+        loss, y, eta = objective.loss, objective.response, self._solver.setting_at(point).eta
+        if loss.likelihood and not loss.has_dispersion:
+            return 1.0
+        if isinstance(self._solver, QuantileSolver) and eta is not None:
+            return float(eta * (1 - eta) / (prior @ self._solver.density(point)) ** 2)
+        z = objective.predictor(self._solver.fits[point][None])
+        curvature = 1 if loss.likelihood else loss.curvature(z, y, eta) @ prior
+        n = self._sampling.n_observations
+        unbiased = n / (n - len(self._problem.terms)) if n > len(self._problem.terms) else np.nan
+        return float(loss.slope_(z, y, eta).square() @ prior / curvature**2) * unbiased
+
+    def _profile(self, cutoff: float) -> Tensor:
+        self._require_plain_rows("A profile likelihood")
+        objective = self._problem.objective
+        robust = isinstance(objective, LinearObjective) and not objective.loss.likelihood
+        if robust or self._sampling.weighted:
+            raise InputError(
+                "A profile likelihood needs a loss that is a likelihood, and no sampling "
+                "weights. Use method='wald', or gms.bootstrap."
+            )
+        ends = []
+        for point in range(len(self._problem.grid)):
+            variance = self._dispersion(point) / self._sampling.n_observations
+            ends.append(profile_ends(self._solver, point, variance, cutoff))
+        return torch.cat(ends, dim=1)

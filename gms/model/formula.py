@@ -1,0 +1,232 @@
+"""From a formula and a table to arrays."""
+
+import ast
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from gms.errors import InputError, listed
+from gms.model.arrays import one_per_row
+
+MAX_LEVELS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Applies a fitted formula's right-hand side, with its levels and knots, to new rows."""
+
+    spec: ModelSpec
+    columns: list[str]
+    context: Mapping[str, Any]
+
+    def __call__(self, table: Any) -> np.ndarray:
+        table = pd.DataFrame(table)
+        if absent := [name for name in self.columns if name not in table]:
+            raise InputError(f"The new rows lack {listed(absent)}.")
+        if (gaps := table[self.columns].isna().any()).any():
+            raise InputError(f"The new rows have missing values in {listed(gaps.index[gaps])}.")
+        clean = _plain_types(table[self.columns])
+        # formulaic only warns of an unseen level, and encodes it as the reference level.
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                return self.spec.get_model_matrix(clean, context=self.context).to_numpy(float)
+            except (FormulaicError, DataMismatchWarning) as error:
+                raise InputError(f"The new rows do not fit the model: {error}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A formula's arrays. `kept` marks the original rows that had no missing value."""
+
+    design: pd.DataFrame
+    response: pd.Series
+    extras: dict[str, Any]
+    kept: np.ndarray
+    encoder: Encoder
+
+
+def read_formula(formula: str, data: Any, extras: dict[str, Any], scope: Mapping[str, Any]) -> Table:
+    """`extras` are columns by name, expressions or arrays; they lose the same rows."""
+    table = pd.DataFrame(data)
+    left, right = _sides(formula, table)
+    needed = list(dict.fromkeys(_columns(left, table) + _columns(right, table)))
+    context = _outside_names([left, right], table, scope)
+    given = {k: _extra(k, v, table, scope) for k, v in extras.items() if v is not None}
+    kept = table[needed].notna().all(axis=1).to_numpy(copy=True)
+    for column in given.values():
+        kept &= column.notna().to_numpy()
+    if not kept.any():
+        raise InputError(f"There are no rows without a missing value in {listed([*needed, *given])}.")
+
+    clean = _plain_types(table.loc[kept, needed])
+    _check_factors(right, clean)
+    design = _evaluate(right, clean, context)
+    for name, values in design.items():
+        _check_finite(str(name), values, table.index[kept])
+    encoder = Encoder(design.model_spec, _columns(right, table), context)
+    response = _response(left, clean, context, table.index[kept])
+    extras = {name: column[kept].reset_index(drop=True) for name, column in given.items()}
+    return Table(pd.DataFrame(design), response, extras, kept, encoder)
+
+
+def _sides(formula: str, table: pd.DataFrame) -> tuple[SimpleFormula, SimpleFormula]:
+    try:
+        available = {"__formulaic_variables_available__": [str(name) for name in table]}
+        parsed = Formula.from_spec(formula, context=available)
+    except (FormulaicError, SyntaxError) as error:
+        raise InputError(f"Cannot read the formula {formula!r}: {error}") from None
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) == 1):
+        raise InputError(f"A formula has the form 'y ~ x1 + x2', with one response: {formula!r}.")
+    return left, right
+
+
+def _names(side: SimpleFormula) -> tuple[list[str], list[str]]:
+    """The names that a formula reads as values, and those that it calls.
+
+    formulaic's own `required_variables` misses names inside stateful transforms and Q().
+    """
+    values, called = [], []
+    for factor in (factor for term in side for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            values.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            code = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
+            nodes = list(ast.walk(ast.parse(code, mode="eval")))
+            calls = [node for node in nodes if isinstance(node, ast.Call)]
+            functions = {call.func for call in calls if isinstance(call.func, ast.Name)}
+            called += [function.id for function in functions]
+            values += [n.id for n in nodes if isinstance(n, ast.Name) and n not in functions]
+            quoted = [call.args[0] for call in calls if getattr(call.func, "id", "") == "Q"]
+            values += [str(node.value) for node in quoted if isinstance(node, ast.Constant)]
+    return values, called
+
+
+def _columns(side: SimpleFormula, table: pd.DataFrame) -> list[str]:
+    names = [name for name in dict.fromkeys(_names(side)[0]) if name in table]
+    if repeated := [name for name in names if (table.columns == name).sum() > 1]:
+        raise InputError(f"The table has more than one column named {listed(repeated)}.")
+    return names
+
+
+def _outside_names(
+    sides: list[SimpleFormula], table: pd.DataFrame, scope: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The caller's functions and constants that the formula uses.
+
+    A bare term must be a column, so that a typing slip cannot pick up a stray variable.
+    """
+    factors = [factor for side in sides for term in side for factor in term.factors]
+    bare = [factor.expr for factor in factors if factor.eval_method.value == "lookup"]
+    if absent := [name for name in dict.fromkeys(bare) if name not in table]:
+        raise InputError(f"The table has no column {listed(absent)}; it has {listed(table, 50)}.")
+    used = {name for side in sides for names in _names(side) for name in names}
+    return {n: scope[n] for n in used if n in scope and n not in table and n not in TRANSFORMS}
+
+
+def _extra(name: str, value: Any, table: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Series:
+    if isinstance(value, str) and value not in table:
+        if name != "offset":
+            raise InputError(f"{name}={value!r} is not a column; the table has {listed(table, 50)}.")
+        side = _sides(f"I({value}) ~ 1", table)[0]
+        context = _outside_names([side], table, scope)
+        columns = _plain_types(table[_columns(side, table)])
+        offset = _evaluate(side, columns, context).iloc[:, 0]
+        present = columns.notna().all(axis=1).to_numpy()
+        _check_finite(value, offset[present], table.index[present])
+        return offset
+    if isinstance(value, str):
+        value = table[value]
+    elif isinstance(value, pd.Series) and not value.index.equals(table.index):
+        if not (value.index.is_unique and table.index.isin(value.index).all()):
+            raise InputError(
+                f"The index of {name} does not match the table's. Pass a column name, or "
+                ".to_numpy() to match rows by position."
+            )
+        value = value.reindex(table.index)
+    return pd.Series(one_per_row(name, value, len(table))).reset_index(drop=True)
+
+
+def _plain_types(table: pd.DataFrame) -> pd.DataFrame:
+    """Nullable and text columns in the types that formulaic encodes reliably."""
+    columns = {}
+    for name, column in table.reset_index(drop=True).items():
+        column = column.infer_objects()
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.cat.remove_unused_categories()
+        elif not pd.api.types.is_numeric_dtype(column):
+            column = _text_factor(str(name), column)
+        elif column.hasnans or column.dtype.kind == "f":
+            column = pd.Series(column.to_numpy(float, na_value=np.nan))
+        else:
+            column = column.astype(bool if column.dtype.kind == "b" else np.int64)
+        columns[name] = column
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+
+def _text_factor(name: str, column: pd.Series) -> pd.Series:
+    if column.dtype.kind in "mM":
+        return column
+    levels = pd.Series(column.dropna().unique(), dtype=object)
+    words = levels[pd.to_numeric(levels, errors="coerce").isna()]
+    if len(levels) > 20 and len(words) <= 0.1 * len(levels):
+        stray = f" except for {listed(words)}" if len(words) else ""
+        raise InputError(
+            f"Column {name!r} is text, but holds numbers{stray}. Convert it with pd.to_numeric, "
+            "or with .astype('category') if it is a factor."
+        )
+    return column.astype(object).astype("category")
+
+
+def _check_factors(side: SimpleFormula, table: pd.DataFrame) -> None:
+    expressions = {factor.expr for term in side for factor in term.factors}
+    for name, column in table.items():
+        if name in expressions and column.dtype.kind in "mM":
+            raise InputError(f"Column {name!r} holds dates or times. Convert it to a number.")
+        wrapped = any(re.match(rf"C\(`?{re.escape(str(name))}`?[,)]", e) for e in expressions)
+        factor = wrapped or (name in expressions and isinstance(column.dtype, pd.CategoricalDtype))
+        if factor and column.nunique() > MAX_LEVELS:
+            raise InputError(
+                f"The factor {name!r} has {column.nunique():,} levels, above the limit of "
+                f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as cluster=."
+            )
+
+
+def _evaluate(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any]) -> Any:
+    try:
+        with np.errstate(all="ignore"):  # non-finite results get a message of their own
+            return side.get_model_matrix(table, context=context, na_action="ignore")
+    except FormulaicError as error:
+        raise InputError(f"Cannot evaluate the formula: {error}") from None
+
+
+def _response(
+    side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any], rows: pd.Index
+) -> pd.Series:
+    name = str(side[0])
+    if (column := side[0].factors[0].expr) in table and len(side[0].factors) == 1:
+        if not pd.api.types.is_float_dtype(table[column]):
+            return table[column]
+        name = column
+    matrix = _evaluate(side, table, context)
+    if matrix.shape[1] != 1:
+        raise InputError(f"The response {name!r} must be one column. Name a factor without C().")
+    _check_finite(name, matrix.iloc[:, 0], rows)
+    return matrix.iloc[:, 0].rename(name)
+
+
+def _check_finite(name: str, values: pd.Series, rows: pd.Index) -> None:
+    if not (finite := np.isfinite(values.to_numpy(float))).all():
+        raise InputError(
+            f"{name!r} is not finite: it is {values.iloc[finite.argmin()]} in the row labelled "
+            f"{rows[finite.argmin()]}. Drop or correct rows that are infinite or undefined."
+        )

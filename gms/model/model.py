@@ -1,0 +1,256 @@
+"""A weighted M-estimation problem, and its exact solution for any weights."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from formulaic.utils.context import capture_context
+from torch import Tensor
+
+from gms.errors import ConvergenceWarning, InputError, check_choice, listed, warn
+from gms.grid import Grid, Setting, as_axis
+from gms.hardware import Device, as_device, precise_device
+from gms.losses import NAMED_LOSSES, LinearObjective, Loss, Objective
+from gms.model import arrays
+from gms.model.exact_map import ExactMap
+from gms.model.fit import Fit
+from gms.model.formula import Encoder, read_formula
+from gms.model.own_loss import read_own_loss
+from gms.model.sampling import Sampling, read_sampling
+from gms.penalties import ElasticNet, Penalty
+from gms.solvers import Problem, ProximalSolver, Solution, Status, solver_for
+from gms.weight_map import Description
+from gms.weights.batches import as_weight_batch, like_weights
+from gms.weights.schemes import UserSampler, as_scheme
+
+
+class Model:
+    """theta(w) = argmin sum_i w_i loss(theta; row_i) / sum_i w_i + lam penalty(theta).
+
+    Args:
+        X: the (n, p) design as an array, tensor or DataFrame. No intercept is added.
+        y: the response.
+        loss: "linear", "logistic", "probit", "poisson", "gamma", or a `NegativeBinomial`,
+            `Huber` or `Quantile`.
+        penalty: a `Lasso`, `Ridge`, `ElasticNet` or `Penalty`.
+        weights: sampling weights, whose scale does not matter.
+        frequency: counts of identical rows, which give the answer of the expanded table.
+        offset: added to the linear predictor.
+        cluster: labels of rows that are resampled together.
+        strata: labels within which resampling takes place.
+        block: for a time series in row order, how many consecutive rows to resample together.
+        device: where batches are solved. By default, X's device.
+
+    >>> model = Model([[1, 0], [1, 1], [1, 2]], [1, 3, 8])
+    >>> model.fit().params.round(2).tolist()
+    [0.5, 3.5]
+    >>> model.solve([[1, 1, 0]]).round(2).tolist()
+    [[1.0, 2.0]]
+    """
+
+    _encoder: Encoder | None = None
+    _kept_rows: np.ndarray | None = None
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        loss: str | Loss = "linear",
+        penalty: ElasticNet | Penalty | None = None,
+        weights: Any = None,
+        frequency: Any = None,
+        offset: Any = None,
+        cluster: Any = None,
+        strata: Any = None,
+        block: int | None = None,
+        device: Device | None = None,
+    ) -> None:
+        if not isinstance(loss, Loss):
+            check_choice("loss", loss, NAMED_LOSSES)
+            loss = NAMED_LOSSES[loss]
+        by_row = {"weights": weights, "frequency": frequency, "cluster": cluster, "strata": strata}
+        arrays.check_same_order(X=X, y=y, offset=offset, **by_row)
+        design, terms = arrays.design_matrix(X)
+        sampling = read_sampling(len(design), block=block, **by_row)
+        response, success = arrays.response(y, loss, sampling.prior > 0)
+        data = [design, response]
+        if offset is not None:
+            data.append(arrays.numbers("offset", arrays.one_per_row("offset", offset, len(design))))
+        if penalty is None:
+            single = "32" in str(getattr(X, "dtype", ""))
+            arrays.check_rank(design[sampling.prior > 0], terms, 5e-7 if single else 1e-9)
+
+        device = as_device(device or (X.device if isinstance(X, Tensor) else "cpu"))
+        tensors = [torch.from_numpy(array).to(precise_device(device)) for array in data]
+        title = f"{loss.name[0].upper()}{loss.name[1:]} loss"
+        title += f" ({loss.eta:g})" if isinstance(loss.eta, float) else ""
+        title += f", success is {success!r}" if success else ""
+        objective, start = LinearObjective(loss, *tensors), tensors[0].new_zeros(len(terms))
+        self._assemble(objective, start, terms, sampling, penalty, device, title)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> "Model":
+        """A model from a formula such as "y ~ x + C(group)", which adds an intercept.
+
+        Takes the options of `Model`. `weights`, `frequency`, `offset`, `cluster` and `strata`
+        may name columns, and `offset` may be an expression such as "log(time)". Rows with a
+        missing value in anything that is used are dropped, and the summary counts them.
+        """
+        names = ("weights", "frequency", "offset", "cluster", "strata")
+        extras = {name: options.pop(name, None) for name in names}
+        table = read_formula(formula, data, extras, capture_context(1) or {})
+        model = cls(table.design, table.response, **table.extras, **options)
+        model._encoder, model._kept_rows = table.encoder, table.kept
+        title, rows = model.description.lines
+        if n_dropped := int((~table.kept).sum()):
+            rows += f" ({n_dropped} dropped for missing values)"
+        model.description = replace(model.description, lines=(formula, title, rows))
+        return model
+
+    @classmethod
+    def from_loss(
+        cls,
+        function: Callable[..., Tensor],
+        data: Any,
+        *,
+        start: Any,
+        terms: Sequence[str] | None = None,
+        penalty: ElasticNet | Penalty | None = None,
+        weights: Any = None,
+        frequency: Any = None,
+        cluster: Any = None,
+        strata: Any = None,
+        block: int | None = None,
+        device: Device | None = None,
+    ) -> "Model":
+        """A model from a smooth torch loss: `function(theta, *data)` gives one loss per row.
+
+        `data` is a tuple of arrays with the same rows. If the first has a column for each
+        parameter, a penalty treats it as the design: it is what `standardize` scales by, and
+        its constant columns are not penalised.
+
+        >>> model = Model.from_loss(lambda mean, y: (y - mean) ** 2, ([1.0, 2, 6],), start=[0])
+        >>> model.fit().params.round(6).tolist()
+        [3.0]
+        """
+        device = as_device(device or (start.device if isinstance(start, Tensor) else "cpu"))
+        objective, theta, names = read_own_loss(function, data, start, terms, precise_device(device))
+        sampling = read_sampling(objective.n_rows, weights, frequency, cluster, strata, block)
+        model = cls.__new__(cls)
+        title = f"Own loss {getattr(function, '__name__', '')}".strip()
+        model._assemble(objective, theta, names, sampling, penalty, device, title)
+        return model
+
+    def _assemble(
+        self,
+        objective: Objective,
+        start: Tensor,
+        terms: list[str],
+        sampling: Sampling,
+        penalty: ElasticNet | Penalty | None,
+        device: torch.device,
+        title: str,
+    ) -> None:
+        loss = objective.loss if isinstance(objective, LinearObjective) else None
+        prior = torch.from_numpy(sampling.prior).to(start.device)
+        grid = Grid(eta=loss.eta if loss else None)
+        problem = Problem(objective, prior, sampling.units, terms, grid, start, device)
+        if penalty is not None:
+            problem = _penalised(problem, penalty)
+            lam = problem.grid.lam
+            title += f"; {penalty!r}" + (f", lam = {lam:g}" if isinstance(lam, float) else "")
+        self.solver, self.sampling = solver_for(problem), sampling
+        lines = (title, ", ".join([f"{objective.n_rows} rows", *sampling.notes]))
+        name, smooth = (loss.name, loss.smooth) if loss else ("own", True)
+        self.description = Description(
+            tuple(terms), problem.grid, lines, name, sampling.unit, smooth, penalty is not None
+        )
+
+    @property
+    def terms(self) -> list[str]:
+        return list(self.description.terms)
+
+    @property
+    def n_rows(self) -> int:
+        """The rows in use, and so the length of a weight vector."""
+        return self.solver.problem.objective.n_rows
+
+    def to(self, device: Device) -> "Model":
+        """The same model, solved on another device."""
+        problem, device = self.solver.problem, as_device(device)
+        if device == problem.device:
+            return self
+        moved = copy(self)
+        moved.solver = solver_for(problem.to(device))
+        return moved
+
+    def fit(self) -> Fit:
+        """The estimate on the full data, at every grid point."""
+        return Fit(self.solver, self.description, self.sampling)
+
+    def solve(self, w: Any, lam: Any = None, eta: Any = None, *, status: bool = False) -> Any:
+        """Exact estimates, (B, p), for (B, n) row weights, which multiply the prior weights.
+
+        `lam` and `eta` are one value, or one for each weight vector. Tensors in give tensors
+        out, and anything else NumPy. A draw with no estimate is a row of NaN and gives a
+        warning. With `status=True` there is no warning, and a Series of each draw's outcome
+        is returned too: "converged", "not converged" or "unidentified".
+        """
+        weights = as_weight_batch(w, self.n_rows, "row")
+        setting = self.description.grid.setting(lam, eta, len(weights))
+        self._check_setting(setting)
+        solution = self.solver.solve(weights, setting)
+        params = like_weights(solution.params, w)
+        if status:
+            names = [state.name.lower().replace("_", " ") for state in Status]
+            return params, pd.Series(pd.Categorical.from_codes(solution.status.tolist(), names))
+        self._report_failures(solution)
+        return params
+
+    def weight_map(
+        self, scheme: str | UserSampler | None = None, device: Device | None = None, polish: int = 0
+    ) -> ExactMap:
+        """The exact solver behind the interface that the procedures use. Internal."""
+        solver = (self if device is None else self.to(device)).solver
+        chosen = as_scheme("bayesian" if scheme is None else scheme)
+        return ExactMap(solver, self.description, chosen, self._encoder, self._kept_rows)
+
+    def _check_setting(self, setting: Setting) -> None:
+        objective = self.solver.problem.objective
+        if setting.lam is not None and (setting.lam < 0).any():
+            raise InputError("lam must not be negative.")
+        if setting.eta is not None and isinstance(objective, LinearObjective):
+            low, high = objective.loss.eta_range
+            if not ((setting.eta > low) & (setting.eta < high)).all():
+                raise InputError(f"eta must lie strictly between {low:g} and {high:g}.")
+
+    def _report_failures(self, solution: Solution) -> None:
+        if n_failed := int((solution.status != Status.CONVERGED).sum()):
+            lost = [t for t, count in zip(self.terms, solution.undetermined, strict=True) if count]
+            cause = f" They separate the data or leave no rows for {listed(lost)}." if lost else ""
+            warn(
+                f"{n_failed} of {len(solution.status)} weight vectors did not converge to an "
+                f"estimate, and their rows are NaN.{cause}",
+                ConvergenceWarning,
+            )
+
+    def __repr__(self) -> str:
+        return f"Model({'; '.join(self.description.lines)})"
+
+
+def _penalised(problem: Problem, penalty: ElasticNet | Penalty) -> Problem:
+    objective = problem.objective
+    if not isinstance(penalty, ElasticNet | Penalty):
+        raise InputError("penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty.")
+    if isinstance(objective, LinearObjective) and not objective.loss.smooth:
+        raise InputError("A penalty needs a smooth loss. For a robust penalised fit use gms.Huber.")
+    first = objective.data[0]
+    design = first if first.shape[1:] == problem.start.shape else None
+    problem = replace(problem, penalty=penalty.bind(problem.terms, design, problem.prior))
+    lam = penalty.lam or as_axis("lam", ProximalSolver(problem).automatic_path(), 0)
+    return replace(problem, grid=replace(problem.grid, lam=lam))

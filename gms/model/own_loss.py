@@ -1,0 +1,83 @@
+"""Checks on a user's own loss and its data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.errors import InputError
+from gms.losses import AutogradObjective
+from gms.model.arrays import check_same_order, distinct, numbers, plain
+
+
+def read_own_loss(
+    function: Callable[..., Tensor],
+    data: Any,
+    start: Any,
+    terms: Sequence[str] | None,
+    device: torch.device,
+) -> tuple[AutogradObjective, Tensor, list[str]]:
+    """The objective, the starting values and the terms' names."""
+    arrays = list(data) if isinstance(data, tuple | list) else [data]
+    check_same_order(**{f"data[{i}]": array for i, array in enumerate(arrays)})
+    tensors = tuple(_tensor(f"data[{i}]", array).to(device) for i, array in enumerate(arrays))
+    lengths = [len(tensor) if tensor.ndim else 0 for tensor in tensors]
+    if len(set(lengths)) != 1 or not lengths[0]:
+        raise InputError(f"Mismatched lengths: each data array needs the same rows, not {lengths}.")
+    theta = torch.from_numpy(np.atleast_1d(numbers("start", start))).to(device)
+    if theta.ndim != 1:
+        raise InputError("start must be a flat vector. Reshape it inside the loss.")
+    _check_output(function, theta, tensors)
+    objective = AutogradObjective(function, tensors, _can_batch(function, theta, tensors))
+    return objective, theta, _terms(terms, start, arrays[0], len(theta))
+
+
+def _tensor(name: str, values: Any) -> Tensor:
+    """Floats and booleans become float64. Integers stay, since they may be indices."""
+    floats = numbers(name, values)
+    whole = np.asarray(plain(values)).dtype.kind in "iu" and floats.ndim == 1
+    return torch.from_numpy(np.array(plain(values), dtype=np.int64) if whole else floats)
+
+
+def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> None:
+    try:
+        with torch.enable_grad():
+            losses = function(theta.clone().requires_grad_(), *data)
+    except RuntimeError as error:
+        raise InputError(
+            f"The loss failed at the starting values: {error}. It gets torch tensors: theta and "
+            "float data in float64, integer vectors in int64."
+        ) from error
+    if not isinstance(losses, Tensor) or losses.shape != (len(data[0]),):
+        got = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
+        raise InputError(
+            f"The loss must return a tensor with one loss per row, of shape ({len(data[0])},), "
+            f"not {got}. Do not sum or average over the rows."
+        )
+    if not losses.requires_grad:
+        raise InputError("The loss must be computed from theta in torch, so that it has a gradient.")
+    if not losses.isfinite().all():
+        row = int((~losses.isfinite()).nonzero()[0])
+        raise InputError(f"The loss is not finite at the starting values, first in row {row}.")
+
+
+def _can_batch(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
+    try:
+        AutogradObjective(function, data).losses(theta.repeat(2, 1))
+    except RuntimeError:
+        return False
+    return True
+
+
+def _terms(terms: Sequence[str] | None, start: Any, first: Any, count: int) -> list[str]:
+    if terms is None and isinstance(start, pd.Series):
+        terms = start.index
+    elif terms is None and isinstance(first, pd.DataFrame) and first.shape[1] == count:
+        terms = first.columns
+    names = [f"x{j}" for j in range(count)] if terms is None else [str(term) for term in terms]
+    if len(names) != count:
+        raise InputError(f"There are {len(names)} terms for {count} starting values.")
+    return distinct(names)

@@ -1,0 +1,111 @@
+"""How the rows were sampled: prior weights, counts, clusters, strata and blocks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gms.errors import InputError, check_count, warn
+from gms.model.arrays import labels, numbers, one_per_row
+from gms.weights.units import Units
+
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """`prior` sums to one. `n_observations` is the number of rows in the expanded table."""
+
+    prior: np.ndarray
+    units: Units
+    unit: str
+    n_observations: float
+    weighted: bool
+    notes: tuple[str, ...]
+
+    @property
+    def independent(self) -> bool:
+        """Whether the rows are a simple random sample, perhaps with weights."""
+        return self.units.of_row is None and self.units.strata is None
+
+
+def read_sampling(
+    n_rows: int, weights: Any, frequency: Any, cluster: Any, strata: Any, block: int | None
+) -> Sampling:
+    given, counts = _weights("weights", weights, n_rows), _weights("frequency", frequency, n_rows)
+    if (counts != np.rint(counts)).any():
+        raise InputError("frequency must hold whole counts. For sampling weights use weights=.")
+    counts = counts * (given > 0)
+    if not counts.any():
+        raise InputError("Every row has a weight or a frequency of zero.")
+    prior = given / given.max() * counts
+    n_observations = float(counts.sum())
+    notes = ["sampling weights"] if weights is not None else []
+    if frequency is not None:
+        notes.append(f"{n_observations:,.0f} observations by frequency")
+
+    of_row, unit = _clusters(n_rows, cluster, block)
+    if of_row is not None:
+        counts = (np.bincount(of_row, counts) > 0).astype(float)
+        notes.append(f"{counts.sum():,.0f} {unit}" + (f" of {block} rows" if block else ""))
+        _check_enough(int(counts.sum()), unit)
+    stratum = None if strata is None else _unit_strata(labels("strata", strata, n_rows), of_row)
+    units = Units(len(counts), of_row, None if (counts == 1).all() else counts, stratum, block)
+    if stratum is not None:
+        notes.append(f"{len(units.stratum_sizes):,} strata")
+        _check_strata(units.stratum_sizes, unit)
+    weighted = bool(np.ptp(given[given > 0]) > 0)
+    return Sampling(prior / prior.sum(), units, unit, n_observations, weighted, tuple(notes))
+
+
+def _weights(name: str, values: Any, n_rows: int) -> np.ndarray:
+    if values is None:
+        return np.ones(n_rows)
+    array = numbers(name, one_per_row(name, values, n_rows))
+    if (array < 0).any():
+        raise InputError(f"{name} is negative in row {np.argmax(array < 0)}; it must be 0 or more.")
+    return array
+
+
+def _clusters(n_rows: int, cluster: Any, block: int | None) -> tuple[np.ndarray | None, str]:
+    if block is None:
+        return (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
+    if cluster is not None:
+        raise InputError("Give cluster= or block=, not both.")
+    return np.arange(n_rows) // check_count("block", block), "blocks"
+
+
+def _check_enough(count: int, unit: str) -> None:
+    if count < 2:
+        raise InputError(f"Resampling needs at least two {unit}, and there is one.")
+    if count < FEW_CLUSTERS:
+        warn(
+            f"There are only {count} {unit}. With fewer than about {FEW_CLUSTERS}, standard "
+            "errors are too small and intervals cover less than they claim."
+        )
+
+
+def _unit_strata(stratum: np.ndarray, of_row: np.ndarray | None) -> np.ndarray:
+    if of_row is None:
+        return stratum
+    by_unit = np.zeros(of_row.max() + 1, dtype=np.int64)
+    by_unit[of_row] = stratum
+    if (split := by_unit[of_row] != stratum).any():
+        raise InputError(
+            f"The cluster of row {split.argmax()} lies in more than one stratum. If cluster "
+            "labels are reused across strata, make them unique."
+        )
+    return by_unit
+
+
+def _check_strata(sizes: np.ndarray, unit: str) -> None:
+    sizes = sizes[sizes > 0]
+    if sizes.max() < 2:
+        raise InputError(f"Every stratum holds just one of the {unit}, so nothing can vary.")
+    lost = len(sizes) / sizes.sum()
+    if lost > 0.05:
+        warn(
+            f"Strata hold only {1 / lost:.1f} {unit} on average. Resampling within them "
+            f"understates variances by about {lost:.0%}, and by more with Bayesian weights. "
+            "Merge similar strata."
+        )

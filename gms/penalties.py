@@ -1,0 +1,160 @@
+"""Penalties, as users state them and as solvers use them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gms.errors import InputError, listed
+from gms.grid import as_axis
+from gms.losses.objective import block_of
+
+
+class ElasticNet:
+    """lam (r |b|_1 + (1 - r) |b|^2 / 2), with r the `l1_ratio`.
+
+    Args:
+        lam: a number, a grid, or None for a path of 100 levels.
+        standardize: b is each coefficient times its column's standard deviation under the
+            weights at hand, as in glmnet. Estimates come back on the original scale.
+        exclude: terms to leave unpenalised. A constant column always is.
+    """
+
+    def __init__(
+        self,
+        lam: Any = None,
+        *,
+        l1_ratio: float = 0.5,
+        standardize: bool = True,
+        exclude: Sequence[str] = (),
+    ) -> None:
+        if not 0 <= l1_ratio <= 1:
+            raise InputError(f"l1_ratio must lie between 0 and 1, not {l1_ratio!r}.")
+        self.lam = None if lam is None else as_axis("lam", lam, 0)
+        self.l1_ratio = float(l1_ratio)
+        self.standardize = standardize
+        self.exclude = [exclude] if isinstance(exclude, str) else list(exclude)
+
+    def bind(self, terms: Sequence[str], design: Tensor | None, prior: Tensor) -> "BoundPenalty":
+        if unknown := [name for name in self.exclude if name not in terms]:
+            raise InputError(f"exclude names {listed(unknown)}; the terms are {listed(terms)}.")
+        penalised = torch.tensor([term not in self.exclude for term in terms], device=prior.device)
+        if design is None and self.standardize:
+            raise InputError(
+                "standardize=True needs a design: a first data array with one column for each "
+                "parameter. Pass standardize=False to penalise the parameters as they are."
+            )
+        if design is not None:
+            penalised &= ~constant_columns(design, prior)
+        if not penalised.any():
+            raise InputError("Every term is constant or excluded, so there is nothing to penalise.")
+        centred = design - prior @ design if design is not None and self.standardize else None
+        return BoundPenalty(penalised, self.l1_ratio, centred, prior)
+
+    def __repr__(self) -> str:
+        names = {1.0: "lasso", 0.0: "ridge"}
+        name = names.get(self.l1_ratio, f"elastic net (l1 ratio {self.l1_ratio:g})")
+        return name + (", standardised" if self.standardize else "")
+
+
+class Lasso(ElasticNet):
+    """lam |b|_1. See `ElasticNet` for the arguments."""
+
+    def __init__(
+        self, lam: Any = None, *, standardize: bool = True, exclude: Sequence[str] = ()
+    ) -> None:
+        super().__init__(lam, l1_ratio=1, standardize=standardize, exclude=exclude)
+
+
+class Ridge(ElasticNet):
+    """lam |b|^2 / 2. See `ElasticNet` for the arguments."""
+
+    def __init__(
+        self, lam: Any = None, *, standardize: bool = True, exclude: Sequence[str] = ()
+    ) -> None:
+        super().__init__(lam, l1_ratio=0, standardize=standardize, exclude=exclude)
+
+
+class Penalty:
+    """lam * function(theta), for any twice differentiable torch function that gives one number.
+
+    The function sees the whole of theta, intercept included, on its original scale.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], lam: Any) -> None:
+        self.function = function
+        self.lam = as_axis("lam", lam, 0)
+
+    def bind(self, terms: Sequence[str], design: Tensor | None, prior: Tensor) -> "BoundPenalty":
+        trial = self.function(prior.new_ones(len(terms)).requires_grad_())
+        if not (isinstance(trial, Tensor) and trial.ndim == 0 and trial.requires_grad):
+            raise InputError("A penalty function must turn theta into one differentiable number.")
+        everything = torch.ones(len(terms), dtype=torch.bool, device=prior.device)
+        return BoundPenalty(everything, 0.0, None, prior, self.function)
+
+    def __repr__(self) -> str:
+        return f"own penalty {getattr(self.function, '__name__', '')}".strip()
+
+
+def constant_columns(design: Tensor, prior: Tensor) -> Tensor:
+    low, high = design[prior > 0].aminmax(dim=0)
+    return low == high
+
+
+@dataclass(frozen=True, eq=False)
+class BoundPenalty:
+    """A penalty tied to a model's terms: an l1 part, and a smooth part.
+
+    Shapes: theta and scale (B, p), lam (B, 1). Weights are (B, n) and sum to one.
+    """
+
+    penalised: Tensor
+    l1_ratio: float
+    centred_design: Tensor | None
+    prior: Tensor
+    function: Callable[[Tensor], Tensor] | None = None
+
+    def scale(self, weights: Tensor) -> Tensor:
+        """What multiplies each coefficient inside the penalty; zero for an unpenalised one."""
+        if self.centred_design is None:
+            return self.penalised.to(weights.dtype).expand(len(weights), -1)
+        squares = self.centred_design.square()
+        variance = weights @ squares - (weights @ self.centred_design).square()
+        overall = self.prior @ squares
+        # A column that these weights make constant must stay penalised, and so at zero.
+        return torch.where(variance > 1e-12 * overall, variance, overall).sqrt() * self.penalised
+
+    def scale_influence(self) -> Tensor | None:
+        """The derivative of log(scale) in each row's weight, (n, p)."""
+        if self.centred_design is None:
+            return None
+        squares = self.centred_design.square()
+        return torch.where(self.penalised, (squares / (self.prior @ squares) - 1) / 2, 0)
+
+    def l1_strength(self, scale: Tensor, lam: Tensor) -> Tensor:
+        return lam * self.l1_ratio * scale
+
+    def value(self, theta: Tensor, scale: Tensor, lam: Tensor) -> Tensor:
+        if self.function is not None:
+            return lam[:, 0] * torch.vmap(self.function)(theta)
+        size, r = (theta * scale).abs(), self.l1_ratio
+        return (lam * size * (r + (1 - r) * size / 2)).sum(1)
+
+    def smooth_gradient(self, theta: Tensor, scale: Tensor, lam: Tensor) -> Tensor:
+        if self.function is not None:
+            return lam * torch.vmap(torch.func.grad(self.function))(theta)
+        return lam * (1 - self.l1_ratio) * scale.square() * theta
+
+    def smooth_hessian(self, theta: Tensor, scale: Tensor, lam: Tensor, terms: Tensor) -> Tensor:
+        """The smooth part's Hessian on each draw's own k terms, (B, k, k)."""
+        if self.function is None:
+            return torch.diag_embed(lam * (1 - self.l1_ratio) * scale.gather(1, terms).square())
+        second = torch.func.jacrev(torch.func.grad(self.function))
+        return lam[:, None] * block_of(torch.vmap(second)(theta), terms)
+
+    def to(self, device: torch.device) -> "BoundPenalty":
+        centred = None if self.centred_design is None else self.centred_design.to(device)
+        penalised, prior = self.penalised.to(device), self.prior.to(device)
+        return replace(self, penalised=penalised, prior=prior, centred_design=centred)

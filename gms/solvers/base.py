@@ -1,0 +1,175 @@
+"""What a solver is given, what it returns, and the part that all solvers share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gms.grid import Grid, Setting
+from gms.hardware import chunk_size, precise_device, spans
+from gms.losses import Objective
+from gms.penalties import BoundPenalty
+from gms.weights.units import Units
+
+
+class Status(IntEnum):
+    """How one solve ended."""
+
+    CONVERGED = 0
+    NOT_CONVERGED = 1
+    # No finite, unique minimum: the weights separate the data or leave a term without rows.
+    UNIDENTIFIED = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A weighted M-estimation problem. Tensors are float64, and `prior` sums to one."""
+
+    objective: Objective
+    prior: Tensor
+    units: Units
+    terms: Sequence[str]
+    grid: Grid
+    start: Tensor
+    device: torch.device
+    penalty: BoundPenalty | None = None
+
+    def to(self, device: torch.device) -> "Problem":
+        home = precise_device(device)
+        return replace(
+            self,
+            objective=self.objective.to(home, torch.float64),
+            prior=self.prior.to(home),
+            start=self.start.to(home),
+            device=device,
+            penalty=None if self.penalty is None else self.penalty.to(home),
+        )
+
+    def normalised(self, weights: Tensor) -> Tensor:
+        """Resampling weights times the prior weights, scaled to sum to one, in float64."""
+        combined = weights.to(self.prior.device).double() * self.prior
+        return combined.div_(combined.sum(1, keepdim=True))
+
+    def unit_sums(self, by_row: Tensor) -> Tensor:
+        """(n, k) row terms, weighted by the prior, summed in units and centred in strata."""
+        weighted = (by_row * self.prior[:, None]).cpu().numpy()
+        return torch.from_numpy(self.units.collect(weighted)).to(by_row.device)
+
+    def variance(self, by_row: Tensor) -> Tensor:
+        """The sampling covariance of the prior-weighted mean of (n, k) row terms."""
+        sums = self.unit_sums(by_row)
+        shares = torch.from_numpy(self.units.per_observation(sums.cpu().numpy())).to(sums)
+        return shares.T @ sums
+
+
+@dataclass
+class Solution:
+    """Estimates, (B, ..., p), which are NaN unless the draw's `status` is CONVERGED.
+
+    `undetermined` counts, for each term, the solves in which it had no finite, unique value.
+    """
+
+    params: Tensor
+    status: Tensor
+    undetermined: Tensor
+
+    @classmethod
+    def of(cls, params: Tensor, status: Tensor, flat: Tensor | None = None) -> "Solution":
+        undetermined = status.new_zeros(params.shape[-1]) if flat is None else flat.sum(0)
+        return cls(params.masked_fill_(status[..., None] != 0, torch.nan), status, undetermined)
+
+    @classmethod
+    def blank(cls, n_draws: int, like: Tensor) -> "Solution":
+        """Room for `n_draws` estimates shaped like `like`, none of them solved yet."""
+        status = torch.full((n_draws, *like.shape[:-1]), Status.NOT_CONVERGED, device=like.device)
+        params = like.new_full((n_draws, *like.shape), torch.nan)
+        return cls(params, status, status.new_zeros(like.shape[-1]))
+
+    def __setitem__(self, where: object, part: "Solution") -> None:
+        self.params[where], self.status[where] = part.params, part.status  # type: ignore[index]
+        self.undetermined += part.undetermined
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The estimate's first-order response to the weights, at one full-data fit.
+
+    Attributes:
+        scores: each row's centred pull on the estimating equations, (n, p).
+        hessian: the curvature of the smooth part of the objective, (p, p).
+        root: R, with R R' the inverse curvature on the terms that are free to move. Applying
+            R twice keeps the accuracy that forming the inverse would lose.
+        l1_strength, subgradient: an l1 penalty's slope and its share in use, in [-1, 1].
+    """
+
+    scores: Tensor
+    hessian: Tensor
+    root: Tensor
+    l1_strength: Tensor | None = None
+    subgradient: Tensor | None = None
+
+    @cached_property
+    def influence(self) -> Tensor:
+        return -(self.scores @ self.root) @ self.root.T
+
+
+class Solver(ABC):
+    """Maps (B, n) resampling weights to exact estimates, starting from the full-data fits."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    @abstractmethod
+    def fits(self) -> Tensor:
+        """The full-data estimate at each grid point, (G, p). Raises if there is none."""
+
+    @abstractmethod
+    def linearise(self, point: int) -> Linearisation: ...
+
+    @abstractmethod
+    def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
+        """Solve one chunk whose settings lie closest to the grid point `point`."""
+
+    def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
+        """Improve rough estimates at a grid point. By default, solve outright."""
+        return self.solve_near(point, weights, self.setting_at(point, len(weights)))
+
+    @property
+    def chunk(self) -> int:
+        """How many weight vectors to solve at once."""
+        cells = self.problem.objective.n_rows
+        least = min(32, 1 + 2**24 // cells)  # matrix products are slow on fewer
+        return min(chunk_size(cells, self.problem.device, least), 4096)
+
+    def setting_at(self, point: int, n_draws: int = 1) -> Setting:
+        return self.problem.grid.at(point, n_draws).to(self.problem.prior.device)
+
+    def solve(self, weights: Tensor, setting: Setting) -> Solution:
+        """One estimate for each weight vector, at its own setting: (B, p)."""
+        solution = Solution.blank(len(weights), self.fits[0])
+        nearest = self.problem.grid.nearest(setting, len(weights))
+        setting = setting.to(self.problem.prior.device)
+        for point in nearest.unique().tolist():
+            for draws in (nearest == point).nonzero()[:, 0].split(self.chunk):
+                solution[draws] = self.solve_near(point, weights[draws], setting[draws])
+        return solution
+
+    def solve_grid(self, weights: Tensor) -> Solution:
+        """Estimates at every grid point for each weight vector: (B, G, p)."""
+        solution = Solution.blank(len(weights), self.fits)
+        for draws in spans(len(weights), self.chunk):
+            solution[draws] = self.solve_path(weights[draws])
+        return solution
+
+    def solve_path(self, weights: Tensor) -> Solution:
+        """One chunk of `solve_grid`."""
+        solution = Solution.blank(len(weights), self.fits)
+        for point in range(len(self.fits)):
+            setting = self.setting_at(point, len(weights))
+            solution[:, point] = self.solve_near(point, weights, setting)
+        return solution

@@ -1,0 +1,82 @@
+"""The full-data fit of a smooth, unpenalised loss, to machine precision or not at all."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from gms.errors import ConvergenceError, InputError, SeparationError, listed
+from gms.grid import Setting
+from gms.losses import LinearObjective, Objective
+from gms.solvers.base import Status
+from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, newton
+from gms.solvers.whitening import design_basis, flat_terms, whiten
+
+
+def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tensor:
+    """Least squares on the linked response, given the design's orthonormal basis."""
+    target = objective.loss.rough_predictor(objective.response)
+    if objective.offset is not None:
+        target = target - objective.offset
+    return basis @ ((prior * target) @ (objective.design @ basis))
+
+
+def typical_variance(scores: Tensor, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
+    """The sandwich variance along an average whitened direction, kept above rounding error."""
+    size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
+    spread = (scores * prior[:, None]).square().sum(0).mean()
+    return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
+
+
+def fit_smooth(
+    objective: Objective, prior: Tensor, setting: Setting, start: Tensor, terms: Sequence[str]
+) -> tuple[Tensor, Tensor]:
+    """The minimiser, and a basis that whitens the Hessian there."""
+    theta, basis = start, design_basis(objective, prior, len(terms))
+    origin = torch.zeros_like(start)
+    # A built-in loss starts close. A user's start may be far off, where the curvature says
+    # little about the minimum, so the first rounds only travel.
+    budgets = [5, 10, MAX_STEPS]
+    if isinstance(objective, LinearObjective):
+        theta, budgets = rough_fit(objective, prior, basis), [MAX_STEPS]
+    for budget in budgets:
+        if len(budgets) > 1:
+            _check_derivatives(objective, prior, theta)
+        if not (isinstance(objective, LinearObjective) and objective.loss.location):
+            basis = whiten(objective, prior, setting.eta, theta, basis)
+        local = objective.around(theta, basis)
+        variance = typical_variance(local.scores(origin, setting.eta), prior, theta, basis)
+        moved, status = newton(local, prior[None], setting, origin[None], variance, budget)
+        theta = theta + basis @ moved[0]
+        if status[0] == Status.CONVERGED:
+            return theta, whiten(objective, prior, setting.eta, theta, basis)
+
+    curvature = local.hessian(moved, prior[None], setting.eta)
+    flat = flat_terms(curvature, basis, CURVATURE_FLOOR)[0].tolist()
+    names = listed(term for term, is_flat in zip(terms, flat, strict=True) if is_flat)
+    if status[0] == Status.NOT_CONVERGED:
+        raise ConvergenceError(
+            f"The fit did not converge in {MAX_STEPS} Newton steps; it is least determined in "
+            f"{names}. The loss must be smooth and have a minimum: check it and the starting "
+            "values, or add a penalty."
+        )
+    raise SeparationError(
+        f"No finite, unique estimate exists for {names}: the loss is flat there, or keeps "
+        "falling. The usual cause is separation, where these terms predict the response "
+        "perfectly on some rows, such as a level with no events. Drop or merge the terms, or "
+        "add a penalty such as gms.Ridge."
+    )
+
+
+def _check_derivatives(objective: Objective, prior: Tensor, theta: Tensor) -> None:
+    hessian = objective.hessian(theta[None], prior[None])
+    if not hessian.isfinite().all():
+        raise InputError(
+            "The loss has non-finite derivatives at the starting values or near them. Start "
+            "elsewhere, or write the loss in a form that cannot overflow."
+        )
+    if not hessian.any():
+        raise InputError(
+            "The loss has no curvature: it is not smooth, or the data are separated. A loss of "
+            "your own must be twice differentiable. For absolute or check loss, use gms.Quantile."
+        )

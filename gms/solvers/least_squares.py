@@ -1,0 +1,85 @@
+"""Whole lasso and ridge paths for squared loss, from each draw's Gram matrix."""
+
+import torch
+from torch import Tensor
+
+
+def penalised_path(
+    gram: Tensor, moment: Tensor, scale: Tensor, lams: Tensor, *, lasso: bool
+) -> tuple[Tensor, Tensor]:
+    """Minimise x'Gx / 2 - m'x + lam * penalty(scale * x) for each draw and level.
+
+    Takes G (B, p, p), m and scale (B, p), and lams (L,). Returns the solutions (B, L, p), and
+    which draws meet the optimality conditions all along the path.
+    """
+    inside, outside = (scale[0] > 0).nonzero()[:, 0], (scale[0] == 0).nonzero()[:, 0]
+    both = torch.cat([gram[:, :, inside], moment[..., None]], dim=2)
+    # Unpenalised terms are linear in the others, so they can be eliminated.
+    factor, singular = torch.linalg.cholesky_ex(gram[:, outside][:, :, outside])
+    pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)[:, outside]
+    slopes = torch.cholesky_solve(both[:, outside], factor)
+    scale = scale[:, inside]
+    reduced = (both[:, inside] - both[:, outside, :-1].mT @ slopes) / scale[..., None]
+    reduced = reduced.nan_to_num_(0, 0, 0)
+    matrix, target = reduced[..., :-1] / scale[:, None], reduced[..., -1]
+
+    path, optimal = (_lasso if lasso else _ridge)(matrix, target, lams)
+    path /= scale[:, None]
+    solution = path.new_empty(*path.shape[:2], gram.shape[1])
+    solution[..., inside] = path
+    solution[..., outside] = slopes[..., -1][:, None] - path @ slopes[..., :-1].mT
+    return solution, optimal & (singular == 0) & (pivots > 1e-9).all(1)
+
+
+def _ridge(matrix: Tensor, target: Tensor, lams: Tensor) -> tuple[Tensor, Tensor]:
+    scale = matrix.diagonal(dim1=1, dim2=2)
+    values, vectors = torch.linalg.eigh(matrix)
+    path = (target[:, None] @ vectors / (values[:, None] + lams[:, None])) @ vectors.mT
+    # Eigenvalues are accurate only relative to the largest.
+    return path, values[:, 0] + lams.min() > 1e-9 * scale.amax(1)
+
+
+def _lasso(matrix: Tensor, target: Tensor, lams: Tensor) -> tuple[Tensor, Tensor]:
+    """Follow each draw's piecewise linear path from kink to kink (Osborne et al.'s homotopy).
+
+    With the matrix swept on the active terms, a - lam b is an active term's coefficient and an
+    inactive term's correlation with the residual. A kink costs one rank-one update.
+    """
+    n_draws, p = target.shape
+    draws = torch.arange(n_draws, device=target.device)
+    table = torch.cat([matrix, target[:, None], torch.zeros_like(target)[:, None]], dim=1)
+    a, b = table[:, p], table[:, p + 1]
+    sign = torch.zeros_like(target)
+    level = torch.full_like(target[:, 0], torch.inf)
+    kinks, segments = [], []
+    for _ in range(8 * p + 20):
+        active = sign != 0
+        leaves = torch.where(sign * a < 0, a / b, 0)
+        enters = a.abs() / (1 + a.sign() * b).clamp(min=1e-300)
+        independent = table.diagonal(dim1=1, dim2=2) > 1e-11 * matrix.diagonal(dim1=1, dim2=2)
+        next_level, term = torch.where(active, leaves, enters * independent).max(1)
+        level = torch.minimum(level, next_level)
+        kinks.append(level)
+        segments.append(table[:, p:] * active[:, None])
+        going = level > lams.min()
+        if not going.any():
+            break
+        old = sign[draws, term]
+        new = torch.where(going, torch.where(old == 0, a[draws, term].sign(), 0), old)
+        direction = new.abs() - old.abs()  # 1 to enter, -1 to leave, 0 when finished
+        b[draws, term] += new * (direction > 0)
+        column = table[draws, :, term]
+        inverse = torch.where(going, 1 / column[draws, term], 0)
+        column[draws, term] -= direction
+        table.addcmul_(column[..., None], (column[:, :p] * inverse[:, None])[:, None], value=-1)
+        table[draws, term, term] -= 2 * direction
+        b[draws, term] -= old * (direction < 0)
+        sign[draws, term] = new
+
+    wanted = (-lams).expand(n_draws, -1).contiguous()
+    place = torch.searchsorted(-torch.stack(kinks, 1), wanted, right=True).clamp(max=len(kinks) - 1)
+    lines = torch.stack(segments)[place, draws[:, None]]
+    path = torch.addcmul(lines[:, :, 0], lines[:, :, 1], lams[:, None], value=-1)
+    pull = torch.baddbmm(target[:, None], path, matrix, alpha=-1).div_(lams[:, None])
+    gap = (pull - (pull + 2 * path.sign()).clamp_(-1, 1)).abs_()
+    return path, gap.amax((1, 2)) < 1e-7

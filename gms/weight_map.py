@@ -1,0 +1,124 @@
+"""The one interface that every procedure is written against: weights in, estimates out."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from gms.errors import AccuracyWarning, InputError, warn
+from gms.grid import Grid
+from gms.hardware import Device
+from gms.solvers import Problem, Solution
+from gms.weights.schemes import Scheme, UserSampler
+from gms.weights.stream import WeightStream
+from gms.weights.units import Units
+
+
+@dataclass(frozen=True)
+class Description:
+    """What results need to know about a model. It holds no data, and is saved with a generator.
+
+    Attributes:
+        lines: the head of a summary.
+        loss: the loss's name.
+        unit: what gets one weight, in the plural: rows, clusters or blocks.
+    """
+
+    terms: tuple[str, ...]
+    grid: Grid
+    lines: tuple[str, ...]
+    loss: str
+    unit: str
+    smooth: bool
+    penalised: bool
+
+    @property
+    def index(self) -> pd.Index:
+        return self.grid.index(self.terms)
+
+
+class WeightMap(ABC):
+    """Estimates at every grid point, for weights on `units` drawn from `scheme`."""
+
+    description: Description
+    scheme: Scheme
+    units: Units
+    # The full-data estimates, (G, p).
+    params: np.ndarray
+    # How the estimates are found, for a summary.
+    method: str
+    # How many weight vectors to pass at once.
+    chunk: int
+    # The data, where they are at hand.
+    problem: Problem | None = None
+    # Which rows of the user's table a formula kept.
+    kept_rows: np.ndarray | None = None
+    # Why the joint distribution of several terms is less accurate than each alone, if it is.
+    joint_doubt: str | None = None
+    # The units' cross-validation folds, where the map is tied to one set of them.
+    folds: np.ndarray | None = None
+
+    @abstractmethod
+    def __call__(self, weights: np.ndarray) -> Solution:
+        """(B, units) bootstrap weights to (B, G, p) estimates."""
+
+    @abstractmethod
+    def influence(self, point: int) -> np.ndarray:
+        """Each unit's first-order effect on the estimates at a grid point, (units, p)."""
+
+    def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
+        """Estimates for second-level weights, in equal runs for each (G, p) parent estimate."""
+        return self(weights)
+
+    def without_fold(self, weights: np.ndarray) -> Solution:
+        """Estimates for weights that are zero on one fold."""
+        return self(weights)
+
+    def design(self, new_rows: Any) -> np.ndarray:
+        """The design matrix for new rows, with a column for each term."""
+        return named_columns(new_rows, self.description.terms)
+
+    def require(self, ability: str) -> None:  # noqa: B027
+        """Refuse "double" or "folds", if the map cannot serve that procedure."""
+
+    def check_joint(self) -> None:
+        if self.joint_doubt:
+            warn(self.joint_doubt, AccuracyWarning)
+
+    def stream(self, seed: int) -> WeightStream:
+        return WeightStream(self.scheme, self.units, seed)
+
+
+@runtime_checkable
+class Source(Protocol):
+    """A model or a generator."""
+
+    def weight_map(
+        self, scheme: str | UserSampler | None, device: Device | None, polish: int
+    ) -> WeightMap: ...
+
+
+def weight_map_of(
+    source: Source, scheme: str | UserSampler | None, device: Device | None, polish: int
+) -> WeightMap:
+    if not isinstance(source, Source):
+        raise InputError(f"Expected a gms.Model or a generator, not {type(source).__name__}.")
+    return source.weight_map(scheme, device, polish)
+
+
+def named_columns(rows: Any, terms: tuple[str, ...]) -> np.ndarray:
+    """A table's columns in the order of the terms, or an array that already has that order."""
+    if isinstance(rows, pd.DataFrame):
+        rows = rows.rename(columns=str)
+        if any(term not in rows for term in terms):
+            raise InputError(
+                f"New rows need a column for each term: {', '.join(terms)}. A loaded generator "
+                "applies the formula only with its model: gms.load(path, model=model)."
+            )
+        rows = rows[list(terms)]
+    design = np.atleast_2d(np.asarray(rows, dtype=float))
+    if design.ndim != 2 or design.shape[1] != len(terms):
+        raise InputError(f"New rows need {len(terms)} columns, not shape {design.shape}.")
+    return design

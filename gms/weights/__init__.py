@@ -1,0 +1,1 @@
+"""Weight schemes, the units that they resample, and subgroups of those units."""

@@ -1,0 +1,47 @@
+"""Cross-validation folds that never split a cluster."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gms.errors import InputError, check_count
+from gms.weights.stream import random_source
+from gms.weights.units import Units
+
+
+def unit_folds(folds: Any, units: Units, seed: int, kept_rows: np.ndarray | None) -> np.ndarray:
+    """Each unit's fold, from a count or from a label for each row.
+
+    Labels may also cover the rows that a formula dropped, which `kept_rows` marks.
+    """
+    if np.ndim(folds) == 0:
+        return _dealt(check_count("folds", folds, least=2), units, seed)
+    labels = np.asarray(folds)
+    if kept_rows is not None and labels.shape == kept_rows.shape:
+        labels = labels[kept_rows]
+    unit_of_row = units.spread(np.arange(units.size))
+    if labels.shape != unit_of_row.shape:
+        raise InputError(f"folds has shape {labels.shape}, for {len(unit_of_row)} rows.")
+    codes = pd.factorize(labels, sort=True)[0]
+    if codes.min() < 0 or codes.max() < 1:
+        raise InputError("folds needs at least two labels, and no missing ones.")
+    by_unit = np.zeros(units.size, dtype=np.int64)
+    by_unit[unit_of_row] = codes
+    if (split := by_unit[unit_of_row] != codes).any():
+        raise InputError(
+            f"These folds split the cluster of row {split.argmax()}, which would leak into its "
+            "own held-out loss. Give each cluster one fold, or pass a count."
+        )
+    return by_unit
+
+
+def _dealt(n_folds: int, units: Units, seed: int) -> np.ndarray:
+    """Shuffle within strata, then deal like cards, so that every fold gets its share of each."""
+    absent = units.multiplicity == 0
+    if n_folds > (available := int((~absent).sum())):
+        raise InputError(f"{n_folds} folds are more than the {available} rows or clusters.")
+    shuffle = random_source(seed, 2**31 + 1).random(units.size)
+    folds = np.empty(units.size, dtype=np.int64)
+    folds[np.lexsort((shuffle, units.stratum, absent))] = np.arange(units.size) % n_folds
+    return folds

@@ -1,0 +1,32 @@
+"""Simulated data sets, shared by the benchmarks, the studies and the tests."""
+
+import numpy as np
+from scipy.special import expit
+
+RAND_COVARIATES = "logc + idp + lpi + physlm + disea + hlthg + hlthf + hlthp + linc + female"
+
+
+def logistic_design(n, p, seed=0, length=5.3):
+    """Design A: standard normal X, no intercept, coefficients evenly spaced about zero."""
+    rng = np.random.default_rng(seed)
+    theta = np.linspace(-1, 1, p)
+    theta *= length / np.linalg.norm(theta)
+    X = rng.standard_normal((n, p))
+    return X, (rng.random(n) < expit(X @ theta)).astype(float), theta
+
+
+def lasso_design(n=500, p=50, seed=0, signal=1.0):
+    """The sampler paper's: correlations of 1/2 and three true terms, after an intercept."""
+    rng = np.random.default_rng(seed)
+    X = (rng.standard_normal((n, p)) + rng.standard_normal((n, 1))) / np.sqrt(2)
+    y = signal * (X[:, :3] @ [1, -2, 1]) + rng.standard_normal(n)
+    return np.column_stack([np.ones(n), X]), y
+
+
+def quantile_design(n=1000, p=50, seed=0):
+    """Heteroskedastic t3 noise: an intercept, a log-normal, a dummy, then normal columns."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    X[:, 0], X[:, 1], X[:, 2] = 1, np.exp(X[:, 1]), np.arange(n) < 0.8 * n
+    spread = (2 + (1 + (X[:, 1] - 8) ** 2 + X[:, 2]) / 10) / np.sqrt(3)
+    return X, X[:, :5].sum(1) + spread * rng.standard_t(3, n)
