@@ -221,8 +221,8 @@ class Draws(Summarised):
         """The positions of each set of quantities that a band must cover together."""
         if not simultaneous:
             return []
-        self._origin.weight_map.check_joint()
         if not isinstance(simultaneous, str):
+            self._origin.weight_map.check_joint()
             return [np.arange(len(self._index))]
         check_choice("simultaneous", simultaneous, [False, True, *self._index.names[:-1]])
         others = [name for name in self._index.names if name != simultaneous]

@@ -16,7 +16,7 @@ from gms.inference.intervals import Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
 from gms.weight_map import Source, WeightMap, weight_map_of
-from gms.weights.schemes import UserSampler
+from gms.weights.schemes import UserSampler, check_nests
 from gms.weights.stream import WeightStream, as_seed
 
 
@@ -81,8 +81,8 @@ def double_bootstrap(
     n_draws, n_inner = check_count("n_draws", n_draws, 2), check_count("n_inner", n_inner, 2)
     weight_map = weight_map_of(source, scheme, device, polish)
     weight_map.require("double")
+    check_nests(weight_map.scheme)
     stream = weight_map.stream(as_seed(seed))
-    stream.nested(0, stream[0:1][0])  # refuses a scheme that does not nest, before any work
     function, index, scale = _quantities(weight_map, stream, transform)
     check_memory(3 * n_draws, len(index))
     estimate = function(weight_map.params.reshape(1, -1))[0].copy()

@@ -165,3 +165,11 @@ def as_scheme(scheme: str | UserSampler) -> Scheme:
         return draws if units.strata is None else _rescaled(draws, units)
 
     return Scheme(f"own sampler {getattr(scheme, '__name__', type(scheme).__name__)}", draw)
+
+
+def check_nests(scheme: Scheme) -> None:
+    if not scheme.nests:
+        raise InputError(
+            f"{scheme.name} weights cannot be resampled again. A double bootstrap needs "
+            "scheme='bayesian' or 'multinomial'."
+        )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gms.errors import InputError, check_count
+from gms.errors import check_count
 from gms.weights.schemes import Scheme
 from gms.weights.units import Units
 
@@ -56,9 +56,4 @@ class WeightStream:
 
     def nested(self, draw: int, weights: np.ndarray) -> "WeightStream":
         """The stream that resamples draw number `draw`, whose weights are given."""
-        if not self.scheme.nests:
-            raise InputError(
-                f"{self.scheme.name} weights cannot be resampled again. A double bootstrap needs "
-                "scheme='bayesian' or 'multinomial'."
-            )
         return replace(self, parent=weights, key=(*self.key, draw))

@@ -1,0 +1,151 @@
+"""What is known without a network: the fit, and its first-order response to the weights."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.generator.knots import Place
+from gms.solvers import Linearisation, ProximalSolver, Solver
+from gms.weights.units import Units, group_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Well-scaled coordinates u, with theta = origin + basis u. Float64, unlike the network."""
+
+    origin: Tensor
+    basis: Tensor
+
+    def to_params(self, points: Tensor) -> Tensor:
+        return torch.addmm(self.origin, points.to(self.origin.device).double(), self.basis.T)
+
+    def to(self, device: torch.device) -> "Frame":
+        return Frame(self.origin.to(device), self.basis.to(device))
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Tables over the knots, in a frame's coordinates and in float32.
+
+    Attributes:
+        mass: each subgroup's share of the prior weight, (S,).
+        gain: what brings each subgroup's weight to unit variance, (S,).
+        centre: the fit, before any threshold, (K, p).
+        scale: the standard deviation of the first-order term, (K, p).
+        linear: each subgroup's first-order effect, in units of `scale`, (K, S, p).
+        threshold: the soft threshold that makes an l1 penalty's zeros exact, (K, p), or None.
+    """
+
+    mass: Tensor
+    gain: Tensor
+    centre: Tensor
+    scale: Tensor
+    linear: Tensor
+    threshold: Tensor | None = None
+
+    def first_order(self, centred: Tensor, place: Place) -> Tensor:
+        shares = place.shares.to(centred.dtype)
+        if len(place.knots) == 1:
+            return centred @ (self.linear[place.knots[0]] * shares[0, :, None, None]).sum(0)
+        corners = (centred[:, None, None] @ self.linear[place.knots])[:, :, 0]
+        return (corners * shares[..., None]).sum(1)
+
+    def shrink(self, points: Tensor, place: Place) -> Tensor:
+        if self.threshold is None:
+            return points
+        threshold = place.mix(self.threshold)
+        return points - points.clamp(-threshold, threshold)
+
+    def tensors(self) -> dict[str, Tensor]:
+        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: tensor for name, tensor in named.items() if tensor is not None}
+
+    def to(self, device: torch.device) -> "Anchor":
+        return replace(self, **{name: tensor.to(device) for name, tensor in self.tensors().items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """One knot's fit and each unit's influence on it, in a frame's coordinates.
+
+    With an l1 penalty both describe the value before the soft threshold, which moves with the
+    weights even where the coefficient is zero.
+    """
+
+    centre: Tensor
+    influence: Tensor
+    curvature: Tensor
+    threshold: Tensor | None
+
+
+def frame_of(solver: Solver) -> Frame:
+    """Whitened at the middle knot; or only rescaled, where zeros must stay zeros."""
+    middle = len(solver.fits) // 2
+    local = solver.linearise(middle)
+    origin, basis = solver.fits[middle], local.root
+    if local.l1_strength is not None:
+        assert isinstance(solver, ProximalSolver)
+        basis = torch.eye(len(origin), dtype=origin.dtype, device=origin.device)
+        basis[solver.intercept] -= solver.means
+        curvature = ((local.hessian @ basis) * basis).sum(0)
+        basis = basis / torch.where(curvature > 0, curvature, 1).sqrt()
+        origin = origin * ~solver.penalty.penalised
+    spread = expand(solver, Frame(origin, basis), middle).influence.square().sum(0).mean().sqrt()
+    return Frame(origin, basis * spread if spread > 0 else basis)
+
+
+def expand(solver: Solver, frame: Frame, knot: int) -> Expansion:
+    local, basis = solver.linearise(knot), frame.basis
+    centre = torch.linalg.solve(basis, solver.fits[knot] - frame.origin)
+    influence = -(local.scores @ local.root) @ torch.linalg.solve(basis, local.root).T
+    if local.l1_strength is None:
+        curvature = torch.linalg.solve(local.root, basis).square().sum(0)
+        return Expansion(centre, solver.problem.unit_sums(influence), curvature, None)
+    return _before_threshold(solver, local, basis, centre, influence, solver.fits[knot] == 0)
+
+
+def _before_threshold(
+    solver: Solver, local: Linearisation, basis: Tensor, centre: Tensor, moves: Tensor, zero: Tensor
+) -> Expansion:
+    """A solution is the soft threshold of itself minus gradient / curvature."""
+    assert local.l1_strength is not None and local.subgradient is not None
+    hessian = basis.T @ local.hessian @ basis
+    curvature = hessian.diagonal().clamp(min=1e-6 * hessian.diagonal().max())
+    threshold = local.l1_strength * basis.diagonal() / curvature
+    pull = -(local.scores @ basis + moves @ hessian) / curvature
+    influence = solver.problem.unit_sums(torch.where(zero & (threshold > 0), pull, moves))
+    return Expansion(centre + threshold * local.subgradient, influence, curvature, threshold)
+
+
+def build_anchor(solver: Solver, frame: Frame, group: np.ndarray, groups: Units) -> Anchor:
+    """`group` is the subgroup of each of the problem's units."""
+    centres, scales, linears, thresholds = [], [], [], []
+    gain = torch.from_numpy(groups.multiplicity).sqrt()
+    for knot in range(len(solver.fits)):
+        expansion = expand(solver, frame, knot)
+        sums = torch.from_numpy(group_sums(expansion.influence.cpu().numpy(), group))
+        scale = (sums / gain[:, None]).norm(dim=0)
+        scale = scale.clamp(min=1e-3 * scale.mean() + 1e-12)
+        centres.append(expansion.centre.cpu())
+        scales.append(scale)
+        linears.append(sums / scale)
+        if expansion.threshold is not None:
+            thresholds.append(expansion.threshold.cpu())
+    tables = [torch.stack(t).float() for t in (centres, scales, linears, thresholds) if t]
+    return Anchor(_mass(solver, groups), gain.float(), *tables)
+
+
+def no_anchor(solver: Solver, groups: Units) -> tuple[Frame, Anchor]:
+    """The paper's recipe: the network's output is the estimate itself."""
+    zeros, n_terms = torch.zeros(solver.fits.shape), solver.fits.shape[1]
+    linear = torch.zeros(len(zeros), groups.size, n_terms)
+    anchor = Anchor(_mass(solver, groups), torch.ones(groups.size), zeros, zeros + 1, linear)
+    origin = torch.zeros_like(solver.fits[0])
+    return Frame(origin, torch.diag(origin + 1)), anchor
+
+
+def _mass(solver: Solver, groups: Units) -> Tensor:
+    rows = groups.spread(np.arange(groups.size))
+    return torch.from_numpy(np.bincount(rows, solver.problem.prior.cpu(), groups.size)).float()

@@ -1,0 +1,91 @@
+"""A safetensors file with a version and a checksum, written whole or not at all."""
+
+import hashlib
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from gms.errors import FileFormatError
+
+FORMAT = "gms-generator"
+VERSION = 1
+BLANK_CHECKSUM = "0" * 64
+MAX_HEADER_BYTES = 2**26
+
+
+def write(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
+    metadata = {
+        "format": FORMAT,
+        "version": str(VERSION),
+        "checksum": BLANK_CHECKSUM,
+        "header": json.dumps(header),
+    }
+    own = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    blank = safetensors.torch.save(own, metadata)
+    content = blank.replace(_field(BLANK_CHECKSUM), _field(hashlib.sha256(blank).hexdigest()), 1)
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[dict[str, Tensor], Any]:
+    with open(path, "rb") as file:
+        start = file.read(9)
+        length, size = int.from_bytes(start[:8], "little"), os.fstat(file.fileno()).st_size
+        if start[8:] != b"{" or length > MAX_HEADER_BYTES:
+            raise FileFormatError(f"{path} is not a generator file, or its start is damaged.")
+        if size < 8 + length:
+            raise FileFormatError(f"{path} is truncated: it ends inside its header.")
+        file.seek(8)
+        metadata, expected = _parse(path, file.read(length))
+        if size < 8 + length + expected:
+            raise FileFormatError(f"{path} is truncated: {size:,} of {8 + length + expected:,} bytes.")
+        if size > 8 + length + expected:
+            raise FileFormatError(f"{path} has been altered: it has bytes beyond its end.")
+        file.seek(0)
+        content = file.read()
+    checksum, version = str(metadata.get("checksum")), str(metadata.get("version"))
+    if version.isdecimal() and len(version) < 9 and int(version) > VERSION:
+        raise FileFormatError(
+            f"{path} is in a newer format, version {version}; this release reads up to version "
+            f"{VERSION}. Upgrade gms-torch."
+        )
+    blank = content.replace(_field(checksum), _field(BLANK_CHECKSUM), 1)
+    if hashlib.sha256(blank).hexdigest() != checksum or version != str(VERSION):
+        raise FileFormatError(f"{path} has been altered or damaged: its checksum does not match.")
+    try:
+        return safetensors.torch.load(content), json.loads(metadata["header"])
+    except (SafetensorError, KeyError, ValueError, RecursionError) as error:
+        raise FileFormatError(f"{path} is damaged: {error}") from None
+
+
+def _parse(path: Path, raw: bytes) -> tuple[dict[str, Any], int]:
+    """The file's metadata, and how many bytes of tensors it claims."""
+    try:
+        entries = json.loads(raw)
+        metadata = dict(entries.pop("__metadata__", {}))
+        expected = max((int(entry["data_offsets"][1]) for entry in entries.values()), default=0)
+    except (ValueError, KeyError, TypeError, IndexError, OverflowError, RecursionError):
+        raise FileFormatError(f"{path} is not a generator file, or its header is damaged.") from None
+    if metadata.get("format") != FORMAT:
+        raise FileFormatError(f"{path} is not a generator file: it holds some other tensors.")
+    return metadata, expected
+
+
+def _field(checksum: str) -> bytes:
+    return f'"checksum":"{checksum}"'.encode(errors="replace")

@@ -1,0 +1,206 @@
+"""A trained generator, and its face as a weight map."""
+
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.errors import AccuracyWarning, InputError, check_count, warn
+from gms.generator import storage
+from gms.generator.fingerprint import check_same_problem, mismatch
+from gms.generator.report import SE_LIMIT, Report
+from gms.generator.storage import Contents
+from gms.generator.task import Purpose
+from gms.generator.validation import Judge, measure
+from gms.hardware import Device, as_device
+from gms.model import Model
+from gms.solvers import Solution, Status
+from gms.weight_map import WeightMap
+from gms.weights.batches import as_weight_batch, like_weights
+from gms.weights.schemes import Scheme, UserSampler, as_scheme
+from gms.weights.stream import as_seed, random_source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Generator:
+    """Estimates for any subgroup weights, at once and without the data.
+
+    Get one from `gms.train` or `gms.load`.
+
+    Attributes:
+        model: the model that it stands for, or None if it was loaded without one.
+    """
+
+    def __init__(self, contents: Contents, model: Model | None = None) -> None:
+        self._contents, self.model = contents, model
+
+    @property
+    def report(self) -> Report:
+        return self._contents.report
+
+    @property
+    def n_groups(self) -> int:
+        return self._contents.coverage.groups.size
+
+    @property
+    def partition(self) -> np.ndarray:
+        """Each row's subgroup: `alpha[:, partition]` are the row weights that `alpha` means."""
+        return self._contents.coverage.groups.spread(np.arange(self.n_groups))
+
+    @property
+    def terms(self) -> list[str]:
+        return list(self._contents.description.terms)
+
+    @property
+    def scheme(self) -> str:
+        return self._contents.coverage.scheme.name
+
+    def __call__(self, alpha: Any, lam: Any = None, eta: Any = None, *, raw: bool = False) -> Any:
+        """Estimates, (B, p), for (B, n_groups) weights like those that it was trained on.
+
+        `lam` and `eta` are one value, or one for each weight vector, anywhere within the grid.
+        `raw=True` skips the correction. Tensors in give tensors out, and anything else NumPy.
+        """
+        core, grid = self._contents.core, self._contents.description.grid
+        weights = as_weight_batch(alpha, self.n_groups, "subgroup")
+        shared = np.ndim(lam) == np.ndim(eta) == 0
+        setting = grid.setting(lam, eta, 1 if shared else len(weights))
+        core.knots.check(setting)
+        return like_weights(core.estimates(weights, setting, raw), alpha)
+
+    def to(self, device: Device) -> "Generator":
+        """The same generator, drawing on another device."""
+        core = self._contents.core.to(as_device(device))
+        return Generator(replace(self._contents, core=core), self.model)
+
+    def validate(self, n_draws: int | None = None, *, seed: Any = None) -> Report:
+        """Measure the accuracy on fresh exact solves, and keep the result as `report`."""
+        contents, old = self._contents, self.report
+        n_draws = None if n_draws is None else check_count("n_draws", n_draws, least=2)
+        judge = Judge(self._attached("Validation").solver, contents.coverage)
+        core, rng = contents.core.to(torch.device("cpu")), random_source(as_seed(seed), Purpose.VALIDATION, 0)
+        errors = (old.subgroup_error, old.contrast_error)
+        self._contents = replace(contents, report=measure(core, judge, rng, n_draws, errors, old.history))
+        self.warn_if_untrusted()
+        return self.report
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file, which holds no data rows. An existing file is replaced whole or not at all."""
+        storage.save(self._contents, path)
+
+    def plot(self) -> "Figure":
+        """Generated against exact estimates, and the training curve. Needs matplotlib."""
+        return self.report.plot()
+
+    def warn_if_untrusted(self) -> None:
+        if concerns := self.report.concerns:
+            warn(" ".join(["This generator is not accurate enough to trust.", *concerns]), AccuracyWarning)
+
+    def weight_map(
+        self, scheme: str | UserSampler | None = None, device: Device | None = None, polish: int = 0
+    ) -> WeightMap:
+        """The generator behind the interface that the procedures use. Internal."""
+        contents = (self if device is None else self.to(device))._contents
+        chosen = contents.coverage.scheme if scheme is None else as_scheme(scheme)
+        if chosen.name != self.scheme:
+            raise InputError(
+                f"This generator covers {self.scheme} weights, not {chosen.name}. Train one with "
+                "that scheme, or use the model."
+            )
+        model = self._attached("polish=") if check_count("polish", polish, least=0) else self.model
+        self.warn_if_untrusted()
+        return _GeneratorMap(contents, chosen, model if model is None or device is None else model.to(device), polish)
+
+    def _attached(self, what: str) -> Model:
+        if self.model is None:
+            raise InputError(f"{what} needs the data: use gms.load(path, model=model).")
+        return self.model
+
+    def __repr__(self) -> str:
+        head = f"Generator: {self.n_groups} subgroups, {self.scheme} weights"
+        return "\n".join([head, *self._contents.description.lines, str(self.report.summary())])
+
+
+def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
+    """Open a saved generator. Drawing from it needs no data, and runs no stored code.
+
+    With `model`, check that it is the generator's own problem and attach it, which `polish=`,
+    `validate` and cross-validation need.
+    """
+    contents = storage.load(path)
+    if model is not None:
+        check_same_problem(model, contents.description, contents.fingerprint)
+        # Only the estimates can tell one user's loss, or one penalty, from another.
+        fits, core = model.solver.fits.cpu(), contents.core
+        gaps = (fits - core.fits[core.knots_of(contents.description.grid)]).abs()
+        if (gaps > 1e-3 * core.first_order_sd().amax(0) + 1e-6 * fits.abs().amax(0)).any():
+            raise mismatch("loss or penalty", contents.description)
+    return Generator(contents, model)
+
+
+class _GeneratorMap(WeightMap):
+    def __init__(self, contents: Contents, scheme: Scheme, model: Model | None, polish: int) -> None:
+        self.core, self.coverage, self.model = contents.core, contents.coverage, model
+        self.description, self.scheme, self.polish = contents.description, scheme, polish
+        self.units, self.folds, self.grid = self.coverage.groups, self.coverage.folds, self.description.grid
+        self.knots = self.core.knots_of(self.grid)
+        self.params = self.core.fits[self.knots].cpu().numpy()
+        self.chunk = max(1, min(self.core.chunk, 2**23 // self.params.size))
+        report = contents.report
+        self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
+        if model is not None:
+            self.exact = model.weight_map()
+            self.problem, self.kept_rows = self.exact.problem, self.exact.kept_rows
+        if model is not None and polish:
+            self.chunk = min(self.chunk, model.solver.chunk)
+            self.method += f", then {polish} solver steps"
+        singular = self.params.shape[1] >= self.units.size < len(self.units.spread(self.units.stratum))
+        if singular or report.contrast_error > SE_LIMIT:
+            self.joint_doubt = (
+                f"{self.units.size} subgroups are too few for the joint distribution of "
+                f"{self.params.shape[1]} terms: the standard error of a contrast is typically "
+                f"{report.contrast_error:.0%} off, and simultaneous bands suffer too. Raise "
+                "n_groups, or use the model."
+            )
+
+    def __call__(self, weights: np.ndarray) -> Solution:
+        return self._finish(weights, self.core.on_grid(torch.from_numpy(weights), self.grid))
+
+    def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
+        if self.polish:
+            return self(weights)
+        params = self.core.nested(torch.from_numpy(weights), torch.from_numpy(parents), self.grid)
+        return self._finish(weights, params)
+
+    def without_fold(self, weights: np.ndarray) -> Solution:
+        # The correction is of bootstrap draws, and would shift a plain fold's fit.
+        return self._finish(weights, self.core.on_grid(torch.from_numpy(weights), self.grid, raw=True))
+
+    def influence(self, point: int) -> np.ndarray:
+        return self.core.first_order_effects(self.knots[point]).cpu().numpy()
+
+    def design(self, new_rows: Any) -> np.ndarray:
+        return super().design(new_rows) if self.model is None else self.exact.design(new_rows)
+
+    def require(self, ability: str) -> None:
+        if ability == "double" and not self.coverage.double:
+            raise InputError("This generator covers one level of weights. Train with double=True.")
+        if ability == "folds" and self.folds is None:
+            raise InputError("This generator covers no folds. Train with folds=10, for example.")
+        if ability == "folds" and self.model is None:
+            raise InputError("Held-out losses need the data: use gms.load(path, model=model).")
+
+    def _finish(self, weights: np.ndarray, params: Tensor) -> Solution:
+        broken = ~params.sum(2).isfinite()
+        solution = Solution(params, broken * Status.NOT_CONVERGED, broken.new_zeros(params.shape[2], dtype=torch.long))
+        if self.model is not None and self.polish:
+            solver, rows = self.model.solver, torch.from_numpy(self.units.spread(weights))
+            starts, solution = params.to(solver.fits.device), Solution.blank(len(rows), solver.fits)
+            for point in range(len(self.grid)):
+                solution[:, point] = solver.polish(point, rows, starts[:, point], self.polish)
+        return solution

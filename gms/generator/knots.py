@@ -1,0 +1,100 @@
+"""Interpolation along lam and eta, between the knots at which a generator is anchored."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.errors import InputError
+from gms.grid import Grid, Setting
+
+# The widest gap between knots, in the coordinate of `Knots.forward`.
+MAX_GAP = 0.4
+QUANTILE_GAP = 0.0501
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where each draw lies: the knots around it and their shares, (B, corners).
+
+    `position` is (B, axes), from -1 to 1. A batch that shares one place has B = 1.
+    """
+
+    knots: Tensor
+    shares: Tensor
+    position: Tensor
+
+    def mix(self, table: Tensor) -> Tensor:
+        """Interpolate a (knots, p) table."""
+        return (table[self.knots] * self.shares[..., None].to(table.dtype)).sum(1)
+
+    def to(self, device: torch.device) -> "Place":
+        shares = self.shares.float() if device.type == "mps" else self.shares
+        return Place(self.knots.to(device), shares.to(device), self.position.to(device))
+
+
+@dataclass(frozen=True)
+class Knots:
+    """An ascending `grid`. Quantiles are interpolated as they are, and all else in logs."""
+
+    grid: Grid
+    quantiles: bool
+
+    @classmethod
+    def covering(cls, grid: Grid, quantiles: bool) -> "Knots":
+        """The grid's own points, and more wherever they are far apart."""
+        knots, axes = cls(grid, quantiles), {}
+        for name, axis in grid.axes.items():
+            gap = QUANTILE_GAP if knots.is_quantile(name) else MAX_GAP
+            extra = []
+            for low, high in pairwise(knots.forward(name, np.sort(axis))):
+                extra += list(np.linspace(low, high, ceil((high - low) / gap) + 1)[1:-1])
+            axes[name] = tuple(sorted([*axis, *knots.backward(name, np.array(extra)).tolist()]))
+        return cls(Grid(axes.get("lam", grid.lam), axes.get("eta", grid.eta)), quantiles)
+
+    def is_quantile(self, name: str) -> bool:
+        return self.quantiles and name == "eta"
+
+    def forward(self, name: str, values: np.ndarray) -> np.ndarray:
+        return values if self.is_quantile(name) else np.log(values)
+
+    def backward(self, name: str, values: np.ndarray) -> np.ndarray:
+        return values if self.is_quantile(name) else np.exp(values)
+
+    def check(self, setting: Setting) -> None:
+        for name in ("lam", "eta"):
+            if (given := getattr(setting, name)) is not None:
+                low, high = np.min(getattr(self.grid, name)), np.max(getattr(self.grid, name))
+                if (outside := (given < low * (1 - 1e-6)) | (given > high * (1 + 1e-6))).any():
+                    span = f"from {low:g} to {high:g}" if low < high else f"= {low:g} alone"
+                    raise InputError(
+                        f"This generator covers {name} {span}, not {float(given[outside][0]):g}. "
+                        "Train one on a grid that includes it, or use the model."
+                    )
+
+    def place(self, setting: Setting) -> Place:
+        knots, shares, position = np.zeros((1, 1), dtype=np.int64), np.ones((1, 1)), []
+        for name, axis in self.grid.axes.items():
+            values = self.forward(name, getattr(setting, name).cpu().numpy())
+            steps = np.interp(values, self.forward(name, np.array(axis)), np.arange(len(axis)))
+            below = steps.astype(np.int64)
+            above = np.minimum(below + 1, len(axis) - 1)
+            knots = np.hstack([knots * len(axis) + below, knots * len(axis) + above])
+            shares = np.hstack([shares * (1 - steps + below), shares * (steps - below)])
+            position.append(2 * steps / max(len(axis) - 1, 1) - 1)
+        used = shares.any(0)
+        positions = np.hstack(position) if position else np.zeros((1, 0))
+        arrays = (knots[:, used], shares[:, used], positions.astype(np.float32))
+        return Place(*map(torch.from_numpy, arrays))
+
+    def sample(self, rng: np.random.Generator, n_draws: int) -> Setting:
+        """Training values: a random knot, with the paper's jitter, kept within the grid."""
+        values = {"lam": self.grid.lam, "eta": self.grid.eta}
+        for name, axis in self.grid.axes.items():
+            jitter = rng.normal(0, 0.03 if self.is_quantile(name) else 0.2, n_draws)
+            jittered = self.backward(name, self.forward(name, rng.choice(axis, n_draws)) + jitter)
+            values[name] = jittered.clip(axis[0], axis[-1])
+        return self.grid.setting(values["lam"], values["eta"], n_draws)

@@ -1,0 +1,191 @@
+"""Training as a LightningModule."""
+
+from collections import deque
+from copy import deepcopy
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from gms.errors import ConvergenceError, InputError
+from gms.generator.core import Core
+from gms.generator.fingerprint import fingerprint
+from gms.generator.generator import Generator
+from gms.generator.integrative import IntegrativeLoss
+from gms.generator.network import Architecture, locate
+from gms.generator.recipe import recipe_for
+from gms.generator.storage import Contents
+from gms.generator.task import Purpose, prepare
+from gms.generator.validation import Judge, Monitor, corrected, measure
+from gms.model import Model
+from gms.weights.schemes import UserSampler, as_scheme
+from gms.weights.stream import as_seed, random_source
+
+# An epoch is this many steps, and the error is measured after each.
+EPOCH_STEPS = 50
+WARM_UP_STEPS = 50
+CPU = torch.device("cpu")
+
+
+class GeneratorModule(LightningModule):
+    """A generator in training, for your own `Trainer`. It takes the options of `gms.train`.
+
+    The module supplies its own batches. After each epoch of 50 steps it logs "error", measured
+    against exact solves, and "loss", the integrative loss. The learning rate decays over the
+    Trainer's `max_steps`, or else the module's.
+
+        module = gms.GeneratorModule(model, seed=0)
+        lightning.Trainer(max_steps=2000).fit(module)
+        generator = module.to_generator()
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        n_groups: int | None = None,
+        scheme: str | UserSampler = "bayesian",
+        double: bool = False,
+        folds: Any = None,
+        preset: str = "default",
+        seed: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, Model):
+            raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
+        self._model, self.seed = model, as_seed(seed)
+        self._recipe = recipe = recipe_for(preset, len(model.terms), options)
+        self._task = task = prepare(
+            model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed
+        )
+        shape = Architecture(
+            anchored=recipe.anchored,
+            multiplicative=recipe.architecture == "wm-mlp",
+            n_groups=task.coverage.groups.size,
+            n_terms=len(model.terms),
+            n_axes=len(task.coverage.knots.grid.axes),
+            width=recipe.width,
+            depth=recipe.depth,
+        )
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(self._rng(Purpose.NETWORK).integers(2**63)))
+            self.network = shape.build()
+        frame, fits = task.frame.to(CPU), task.solver.fits.cpu()
+        self._core = Core(shape, self.network, frame, task.anchor, task.coverage.knots, fits)
+        judge = Judge(task.solver, task.coverage)
+        self._monitor = Monitor(judge, self._core, self._rng(Purpose.MONITORING))
+        self._history = [(0, self._monitor.error(self._core), 0.0)]
+        self._recent_losses: deque[float] = deque(maxlen=100)
+        self._losses: dict[torch.device, IntegrativeLoss] = {}
+        self._clock = perf_counter()
+
+    @property
+    def n_steps(self) -> int:
+        """The length of the learning-rate schedule."""
+        trainer, most = self.trainer, self._recipe.max_steps
+        if trainer.max_steps > 0:
+            most = trainer.max_steps
+        epochs = trainer.max_epochs or -1
+        return min(most, epochs * EPOCH_STEPS) if epochs > 0 else most
+
+    def train_dataloader(self) -> range:
+        # Weights depend on the seed and the step alone, so a batch needs no content.
+        return range(EPOCH_STEPS)
+
+    def configure_optimizers(self) -> Any:
+        recipe, n_steps = self._recipe, self.n_steps
+        betas = (0.9, 0.99) if recipe.anchored else (0.9, 0.999)
+        # A fused optimiser unscales half-precision gradients itself, so Lightning cannot clip them.
+        fused = not self.trainer.gradient_clip_val
+        optimizer = torch.optim.Adam(self.parameters(), recipe.learning_rate, betas, fused=fused)
+
+        def decay(step: int) -> float:
+            if not recipe.anchored:
+                return float((step + 1) ** -0.3)
+            return max(0, min((step + 1) / WARM_UP_STEPS, 1 - step / n_steps))
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    def loss(self, key: tuple[int, ...], *, true_value: bool = False) -> Tensor:
+        """The training loss on the batch of weights that `key` names."""
+        if self.device not in self._losses:
+            self._losses = {self.device: IntegrativeLoss(self._task, self.device, self._recipe.anchored)}
+        objective, coverage = self._losses[self.device], self._task.coverage
+        weights, setting = coverage.mixture(self._rng(Purpose.TRAINING, *key), self._recipe.batch_size)
+        weights, place = weights.to(self.device), coverage.knots.place(setting).to(self.device)
+        points = locate(self.network, objective.anchor, weights, place)
+        loss = objective.value if true_value or not self._recipe.anchored else objective.surrogate
+        return loss(points, weights, setting, place)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        loss = self.loss((self.current_epoch, batch_idx, self.global_rank))
+        if not self._recipe.anchored and self._recipe.early_stopping:
+            self._apply_paper_rule(float(loss.detach()))
+        return loss
+
+    def on_train_start(self) -> None:
+        self._clock = perf_counter() - self._history[-1][2]
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.global_step >= self.n_steps:
+            self.trainer.should_stop = True
+        if batch_idx < EPOCH_STEPS - 1 and not self.trainer.should_stop:
+            return
+        error = self._monitor.error(self._snapshot())
+        self._history.append((self.global_step, error, perf_counter() - self._clock))
+        if not error < 100 * max(1, self._history[0][1]):
+            raise ConvergenceError(
+                f"Training diverged by step {self.global_step}: the error is {error:.3g}. Lower "
+                f"learning_rate from {self._recipe.learning_rate:g}, or use the default preset."
+            )
+        with torch.no_grad():
+            figures = {"error": error, "loss": self.loss((), true_value=True)}
+        self.log_dict(figures, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
+        if self._recipe.anchored and self._recipe.early_stopping and error <= self._recipe.tolerance:
+            self.trainer.should_stop = True
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["gms"] = {"seed": self.seed, "history": [list(row) for row in self._history]}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint["gms"]["seed"] != self.seed:
+            raise InputError(
+                f"The checkpoint was made with seed={checkpoint['gms']['seed']}, which fixes the "
+                "subgroups. Resume with that seed, and the same model and options."
+            )
+        self._history = [tuple(row) for row in checkpoint["gms"]["history"]]
+
+    def to_generator(self) -> Generator:
+        """Correct the network as it stands, measure it, and warn if it cannot be trusted."""
+        task, model, core = self._task, self._model, self._snapshot()
+        if self._recipe.correct:
+            core = corrected(core, Judge(task.solver, task.coverage), self._rng(Purpose.CORRECTION))
+        history = pd.DataFrame(self._history, columns=["step", "error", "seconds"]).set_index("step")
+        judge, rng = Judge(model.solver, task.coverage), self._rng(Purpose.VALIDATION)
+        report = measure(core, judge, rng, None, (task.subgroup_error, task.contrast_error), history)
+        contents = Contents(model.description, core, task.coverage, report, fingerprint(model))
+        generator = Generator(contents, model)
+        generator.warn_if_untrusted()
+        return generator
+
+    def _rng(self, *key: int) -> np.random.Generator:
+        return random_source(self.seed, *key)
+
+    def _snapshot(self) -> Core:
+        network = deepcopy(self.network).to(CPU, torch.float32).requires_grad_(False)
+        return replace(self._core, network=network)
+
+    def _apply_paper_rule(self, loss: float) -> None:
+        """Stop when the loss is within 0.01 of the lower quartile of the last hundred."""
+        recent = self._recent_losses
+        settled = len(recent) == recent.maxlen and abs(loss - np.quantile(recent, 0.25)) < 0.01
+        if self.trainer.strategy.reduce_boolean_decision(bool(settled)):
+            self.trainer.should_stop = True
+        recent.append(loss)

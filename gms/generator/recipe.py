@@ -1,0 +1,51 @@
+"""The options of training, and their presets."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from gms.errors import InputError, check_choice, check_count, listed
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`gms.train` documents each field."""
+
+    anchored: bool = True
+    architecture: str = "wm-mlp"
+    width: int = 256
+    depth: int = 2
+    batch_size: int = 256
+    learning_rate: float = 4e-3
+    max_steps: int = 3000
+    early_stopping: bool = True
+    tolerance: float = 0.02
+    balance: bool = True
+    correct: bool = True
+
+
+PAPER = Recipe(
+    anchored=False,
+    width=1000,
+    depth=3,
+    batch_size=100,
+    learning_rate=3e-4,
+    max_steps=20_000,
+    balance=False,
+    correct=False,
+)
+
+
+def recipe_for(preset: str, n_terms: int, options: dict[str, Any]) -> Recipe:
+    check_choice("preset", preset, ("default", "paper"))
+    known = [field.name for field in fields(Recipe) if field.name != "anchored"]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"Unknown training option {listed(unknown)}; there are {listed(known, 20)}.")
+    # With many terms the error is mostly second order, which one wide block fits best.
+    default = Recipe(width=384, depth=1) if n_terms > 100 else Recipe()
+    recipe = replace(PAPER if preset == "paper" else default, **options)
+    check_choice("architecture", recipe.architecture, ("wm-mlp", "mlp"))
+    for name in ("width", "depth", "batch_size", "max_steps"):
+        check_count(name, getattr(recipe, name))
+    if not (recipe.learning_rate > 0 and recipe.tolerance >= 0):
+        raise InputError("learning_rate must be above zero, and tolerance not below it.")
+    return recipe

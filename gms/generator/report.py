@@ -1,0 +1,118 @@
+"""A generator's measured accuracy."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gms.display import Summarised, Summary
+from gms.figures import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Errors above these get a warning. Quantile and lasso estimates jump from weights to weights in
+# a way that no smooth map can follow, and that leaves their distribution unharmed.
+ERROR_LIMIT = 0.35
+KINKED_ERROR_LIMIT = 0.75
+INNER_ALLOWANCE = 1.5
+SE_LIMIT = 0.05
+CV_LIMIT = 0.02
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Summarised):
+    """Accuracy on weights that were used for neither training nor correction.
+
+    An error is the root mean square distance from the exact solution for the same weights, in
+    bootstrap standard deviations of each term.
+
+    Attributes:
+        error, raw_error: with and without the correction.
+        se_ratio: the mean ratio of the generator's standard errors to the exact ones.
+        subgroup_error: the relative error in a term's standard error that comes from weighting
+            subgroups and not rows. `contrast_error` is the same for a typical contrast.
+        inner_error: the error of a double bootstrap's inner deviations, if it was trained for one.
+        between_error: the error away from the grid points, if there is a grid.
+        cv_error: the largest relative error of the cross-validation curve, if there are folds.
+        n_draws, n_failed: the exact solves behind these figures, and those with no solution.
+        terms: `error` and `se_ratio` for each term and grid point.
+        history: the raw error as training went on, with the seconds spent, by step.
+        pairs: standardised exact and generated values, (2, N), for the plot.
+    """
+
+    error: float
+    raw_error: float
+    se_ratio: float
+    subgroup_error: float
+    contrast_error: float
+    inner_error: float | None
+    between_error: float | None
+    cv_error: float | None
+    n_draws: int
+    n_failed: int
+    kinked: bool
+    terms: pd.DataFrame
+    history: pd.DataFrame
+    pairs: np.ndarray
+
+    @property
+    def concerns(self) -> list[str]:
+        """Each reason not to trust the generator, with its remedy."""
+        limit = KINKED_ERROR_LIMIT if self.kinked else ERROR_LIMIT
+        longer = "Train longer (max_steps=), draw with polish=, or use the model itself."
+        by_point = self.terms.groupby(np.arange(len(self.terms)) // self._n_terms)
+        error = max(np.sqrt(by_point["error"].apply(lambda e: (e**2).mean())).max(), self.error)
+        se_gap = abs(self.se_ratio - 1)
+        checks = [
+            (error, limit, f"Its error reaches {error:.2f} SD. {longer}"),
+            (self.between_error, limit, "It is inaccurate between grid points. Use a finer grid."),
+            (self.inner_error, INNER_ALLOWANCE * limit, f"Its inner draws are inaccurate. {longer}"),
+            (se_gap, SE_LIMIT, f"Its standard errors are {se_gap:.0%} off. {longer}"),
+            (
+                self.subgroup_error,
+                SE_LIMIT,
+                f"Its subgroups put {self.subgroup_error:.0%} of noise on standard errors. "
+                "Raise n_groups, and keep balance=True.",
+            ),
+            (self.cv_error, CV_LIMIT, f"Its cross-validation curve is inaccurate. {longer}"),
+            (
+                self.n_failed,
+                0,
+                f"{self.n_failed} of {self.n_draws} test draws have no exact solution, yet it "
+                "answers them. Use Bayesian weights, strata= or a penalty.",
+            ),
+        ]
+        return [text for value, most, text in checks if value is not None and not value <= most]
+
+    @property
+    def _n_terms(self) -> int:
+        return int(self.terms.index.get_level_values(-1).nunique())
+
+    def summary(self) -> Summary:
+        figures = {
+            "error (SD)": self.error,
+            "error before correction (SD)": self.raw_error,
+            "error of inner draws (SD)": self.inner_error,
+            "error between grid points (SD)": self.between_error,
+            "error of the CV curve (share)": self.cv_error,
+            "standard errors over exact ones": self.se_ratio,
+            "subgroup noise on a term's SE (share)": self.subgroup_error,
+            "subgroup noise on a contrast's SE (share)": self.contrast_error,
+        }
+        steps, seconds = self.history.index[-1], self.history["seconds"].iloc[-1]
+        head = f"{steps:,} training steps in {seconds:.1f} s; tested on {self.n_draws:,} fresh draws"
+        table = pd.Series(figures, name="measured", dtype=float).dropna().to_frame()
+        return Summary([head, *self.concerns], table)
+
+    def plot(self) -> "Figure":
+        """Generated against exact estimates, and the training curve. Needs matplotlib."""
+        figure, (scatter, curve) = panels(2, size=(4.4, 3.8))
+        scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
+        scatter.plot(*self.pairs, ".", markersize=2.5, alpha=0.4)
+        title = f"error {self.error:.3f} SD"
+        scatter.set(xlabel="exact (SD from the mean)", ylabel="generator", title=title)
+        curve.semilogy(self.history["error"], marker=".")
+        curve.set(xlabel="training step", ylabel="error before correction (SD)", title="training")
+        return figure

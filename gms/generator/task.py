@@ -1,0 +1,159 @@
+"""What a generator is to learn: its subgroups, its anchor and the weights that it will meet."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.errors import InputError
+from gms.generator.anchor import Anchor, Frame, build_anchor, expand, frame_of, no_anchor
+from gms.generator.knots import Knots
+from gms.generator.recipe import Recipe
+from gms.grid import Setting
+from gms.model import Model
+from gms.solvers import QuantileSolver, Solver, solver_for
+from gms.weights.balance import balanced, mismatch
+from gms.weights.folds import unit_folds
+from gms.weights.partition import DEFAULT_GROUPS, random_partition
+from gms.weights.schemes import Scheme, check_nests
+from gms.weights.stream import random_source
+from gms.weights.units import Units
+
+# At most this many influence values are balanced.
+MAX_BALANCED_CELLS = 2**24
+
+
+class Purpose(IntEnum):
+    """Keeps the random streams of each stage apart, and apart from those of a bootstrap."""
+
+    PARTITION = 2**30
+    NETWORK = 2**30 + 1
+    TRAINING = 2**30 + 2
+    MONITORING = 2**30 + 3
+    CORRECTION = 2**30 + 4
+    VALIDATION = 2**30 + 5
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The weights and settings that a generator answers for. `folds` is each subgroup's."""
+
+    groups: Units
+    scheme: Scheme
+    knots: Knots
+    double: bool
+    folds: np.ndarray | None
+
+    def weights(self, rng: np.random.Generator, n_draws: int) -> np.ndarray:
+        return self.scheme.draw(rng, self.groups, n_draws) / self.groups.multiplicity
+
+    def children(self, rng: np.random.Generator, parents: np.ndarray, each: int) -> np.ndarray:
+        """Second-level weights, in runs of `each` for each parent."""
+        counts = self.groups.multiplicity
+        families = (replace(self.groups, counts=parent * counts) for parent in parents)
+        return np.concatenate([self.scheme.draw(rng, family, each) for family in families]) / counts
+
+    def mixture(self, rng: np.random.Generator, n_draws: int) -> tuple[Tensor, Setting]:
+        """A training batch.
+
+        A double bootstrap makes half of it second-level. Folds make a quarter of it plain folds
+        and another three eighths bootstrapped folds.
+        """
+        weights = self.weights(rng, n_draws)
+        if self.double and (count := n_draws // 16):
+            weights[-8 * count :] = self.children(rng, weights[:count], 8)
+        if self.folds is not None:
+            kind = rng.random(n_draws)
+            held_out = self.folds == rng.integers(0, self.folds.max() + 1, (n_draws, 1))
+            weights[kind < 0.25] = 1
+            weights[(kind < 0.625)[:, None] & held_out] = 0
+        weights[weights.sum(1) == 0] = 1  # Poisson weights on a handful of units
+        return torch.from_numpy(weights).float(), self.knots.sample(rng, n_draws)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`subgroup_error` and `contrast_error` are the two figures of `balance.mismatch`."""
+
+    solver: Solver
+    coverage: Coverage
+    frame: Frame
+    anchor: Anchor
+    subgroup_error: float
+    contrast_error: float
+
+    @cached_property
+    def loss_scale(self) -> Tensor:
+        """For each knot, what brings the loss of a typical error to about one, (K, 1)."""
+        curvature = [expand(self.solver, self.frame, k).curvature for k in range(len(self.anchor.scale))]
+        return 1 / (torch.stack(curvature).cpu() * self.anchor.scale**2).mean(1, keepdim=True)
+
+
+def solver_at_knots(model: Model, knots: Knots) -> Solver:
+    problem = model.solver.problem
+    return model.solver if knots.grid == problem.grid else solver_for(replace(problem, grid=knots.grid))
+
+
+def prepare(
+    model: Model,
+    recipe: Recipe,
+    scheme: Scheme,
+    n_groups: int | None,
+    double: bool,
+    folds: Any,
+    seed: int,
+) -> Task:
+    problem, rng = model.solver.problem, random_source(seed, Purpose.PARTITION)
+    if scheme.name == "moving":
+        raise InputError(
+            "Overlapping blocks cannot be cut into subgroups. With block=, any other scheme "
+            "resamples whole blocks that do not overlap."
+        )
+    if double:
+        check_nests(scheme)
+    if folds is not None and problem.penalty is None:
+        raise InputError("folds= is for cross-validation, which needs a model with a penalty.")
+    quantiles = isinstance(model.solver, QuantileSolver)
+    knots = Knots.covering(problem.grid, quantiles)
+    solver, units = solver_at_knots(model, knots), problem.units
+    fold = None if folds is None else unit_folds(folds, units, seed, model.weight_map().kept_rows)
+    partition = random_partition(units, n_groups, fold, rng, DEFAULT_GROUPS)
+
+    frame = frame_of(solver)
+    influence = _influences(solver, frame)
+    if recipe.balance:
+        columns = influence if fold is None else [*influence, _held_out_losses(solver)]
+        partition = balanced(partition, units, scheme, np.hstack(columns), len(problem.terms), rng)
+    errors = np.array([mismatch(part, units, partition, scheme) for part in influence])
+    groups = partition.as_units(units)
+    if recipe.anchored:
+        anchor = build_anchor(solver, frame, partition.group, groups)
+    else:
+        frame, anchor = no_anchor(solver, groups)
+    coverage = Coverage(groups, scheme, knots, double, partition.of_groups(fold))
+    return Task(solver, coverage, frame, anchor, *np.sqrt((errors**2).mean(0)).tolist())
+
+
+def _spaced_knots(solver: Solver, most: int) -> list[int]:
+    """Evenly spaced knots, the middle one first."""
+    count = len(solver.fits)
+    spaced = np.linspace(0, count - 1, min(count, most) if most > 1 else 0).round().astype(int)
+    return list(dict.fromkeys([count // 2, *spaced.tolist()]))
+
+
+def _influences(solver: Solver, frame: Frame) -> list[np.ndarray]:
+    """Each unit's influence on the terms, at as many knots as is affordable."""
+    n_terms = len(frame.origin)
+    most = min(1000 // n_terms, MAX_BALANCED_CELLS // (n_terms * solver.problem.units.size), 20)
+    expansions = (expand(solver, frame, knot) for knot in _spaced_knots(solver, most))
+    return [(expansion.influence @ frame.basis.T).cpu().numpy() for expansion in expansions]
+
+
+def _held_out_losses(solver: Solver) -> np.ndarray:
+    """Each unit's share of the loss, whose variance sets the width of a cross-validation band."""
+    fits, eta = solver.fits[_spaced_knots(solver, 10)], solver.setting_at(0).eta
+    return solver.problem.unit_sums(solver.problem.objective.losses(fits, eta).T).cpu().numpy()

@@ -1,0 +1,116 @@
+"""Training with a Lightning Trainer that leaves no trace on the program around it."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from gms.display import progress_bar
+from gms.generator.generator import Generator
+from gms.model import Model
+from gms.weights.schemes import UserSampler
+
+
+def train(
+    model: Model,
+    *,
+    n_groups: int | None = None,
+    scheme: str | UserSampler = "bayesian",
+    double: bool = False,
+    folds: Any = None,
+    preset: str = "default",
+    trainer: Mapping[str, Any] | None = None,
+    seed: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Generator:
+    """Train a generator for a model, correct it against exact solves, and measure it.
+
+    Args:
+        n_groups: how many subgroups get a weight each.
+        scheme: the weights that the generator will be asked about.
+        double: also cover the second level of a double bootstrap.
+        folds: also cover cross-validation, with this many folds or these labels.
+        preset: "default", or "paper" for the recipe of Shin, Wang and Liu as they state it.
+        trainer: options for `lightning.Trainer`, such as callbacks, a logger or a precision.
+            The default uses one GPU if there is one.
+
+    Keyword Args:
+        max_steps, batch_size, learning_rate: of Adam.
+        early_stopping: whether to stop once the measured error is below `tolerance`, or with
+            the paper's preset by the paper's rule.
+        architecture: "wm-mlp", or "mlp" to leave out the weight-multiplicative term.
+        width, depth: of the network.
+        balance: whether to balance the subgroups.
+        correct: whether to correct each term's mean and spread.
+    """
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.callbacks import LambdaCallback
+
+    from gms.generator.module import GeneratorModule
+
+    module = GeneratorModule(
+        model,
+        n_groups=n_groups,
+        scheme=scheme,
+        double=double,
+        folds=folds,
+        preset=preset,
+        seed=seed,
+        **options,
+    )
+    given = dict(trainer or {})
+    callbacks = given.pop("callbacks", None) or []
+    callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    with _as_a_guest(), progress_bar(0, "Training", progress) as bar:
+
+        def show(running: Trainer, _: Any) -> None:
+            bar.total = module.n_steps
+            bar.set_postfix(error=float(running.callback_metrics.get("error", "nan")), refresh=False)
+            bar.update(running.global_step - bar.n)
+
+        ours = LambdaCallback(on_train_epoch_end=show)
+        Trainer(**_quiet_options(callbacks) | given, callbacks=[*callbacks, ours]).fit(module)
+    return module.to_generator()
+
+
+def _quiet_options(callbacks: list[Any]) -> dict[str, Any]:
+    """No output and no files, except from callbacks that the user brought for them."""
+    from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+
+    return {
+        "accelerator": "auto",
+        "devices": 1,
+        "max_epochs": -1,
+        "logger": False,
+        "enable_model_summary": False,
+        "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
+        "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
+    }
+
+
+@contextmanager
+def _as_a_guest() -> Iterator[None]:
+    """Silence Lightning's banners, and undo its habit of ending the program on Ctrl-C."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            # Lightning's own use of a class that torch has deprecated is not the user's concern.
+            warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+            yield
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)

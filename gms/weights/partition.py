@@ -1,0 +1,69 @@
+"""Subgroups: a few units that stand in for many, so that a network needs few inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gms.errors import InputError, check_count
+from gms.weights.units import Units
+
+DEFAULT_GROUPS = 100
+# What each stratum and fold gets by default, if that makes more groups.
+GROUPS_PER_CELL = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Each unit's subgroup. A subgroup lies within one cell: a stratum, fold and size of count."""
+
+    group: np.ndarray
+    cell: np.ndarray
+    size: int
+
+    def of_groups(self, by_unit: np.ndarray | None) -> np.ndarray | None:
+        """A label that is constant within subgroups, for each subgroup."""
+        if by_unit is None:
+            return None
+        labels = np.zeros(self.size, dtype=by_unit.dtype)
+        labels[self.group] = by_unit
+        return labels
+
+    def as_units(self, units: Units) -> Units:
+        """The subgroups, as the units that get a weight each."""
+        counts = None
+        if units.counts is not None and units.counts.max() > 1:
+            # Rows that are each seen f times vary as little as one row that is seen f times.
+            totals = np.bincount(self.group, units.counts, self.size).clip(min=1)
+            counts = np.rint(np.bincount(self.group, units.counts**2, self.size) / totals).clip(1)
+        return Units(self.size, units.spread(self.group), counts, self.of_groups(units.strata))
+
+
+def random_partition(
+    units: Units,
+    n_groups: int | None,
+    folds: np.ndarray | None,
+    rng: np.random.Generator,
+    default: int = DEFAULT_GROUPS,
+) -> Partition:
+    """Subgroups of nearly equal size, drawn at random within each cell."""
+    count_class = np.log2(units.multiplicity.clip(min=1)).astype(np.int64)
+    labels = np.stack([units.stratum, count_class, count_class if folds is None else folds])
+    cell = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
+    sizes = np.bincount(cell)
+    least = np.minimum(sizes, 2)
+    if n_groups is None:
+        n_groups = min(max(default, GROUPS_PER_CELL * len(sizes)), units.size)
+    if not least.sum() <= check_count("n_groups", n_groups) <= units.size:
+        raise InputError(
+            f"n_groups must lie between {least.sum()} (two for each stratum and fold) and "
+            f"{units.size} (the rows or clusters), not {n_groups}."
+        )
+    shares = least.copy()
+    for _ in range(n_groups - least.sum()):
+        shares[np.argmax(sizes / shares)] += 1
+
+    order = np.lexsort((rng.random(units.size), cell))
+    place = np.arange(units.size) - np.repeat(sizes.cumsum() - sizes, sizes)
+    group = np.empty(units.size, dtype=np.int64)
+    group[order] = np.repeat(shares.cumsum() - shares, sizes) + place % np.repeat(shares, sizes)
+    return Partition(group, cell, n_groups)
