@@ -40,7 +40,7 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
-    from gms import datasets  # noqa: F401
+    from gms import datasets
     from gms.errors import *  # noqa: F403
     from gms.generator import *  # noqa: F403
     from gms.generator.module import GeneratorModule  # noqa: F401

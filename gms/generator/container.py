@@ -54,7 +54,9 @@ def read(path: Path) -> tuple[dict[str, Tensor], Any]:
         file.seek(8)
         metadata, expected = _parse(path, file.read(length))
         if size < 8 + length + expected:
-            raise FileFormatError(f"{path} is truncated: {size:,} of {8 + length + expected:,} bytes.")
+            raise FileFormatError(
+                f"{path} is truncated: {size:,} of {8 + length + expected:,} bytes."
+            )
         if size > 8 + length + expected:
             raise FileFormatError(f"{path} has been altered: it has bytes beyond its end.")
         file.seek(0)
@@ -81,7 +83,9 @@ def _parse(path: Path, raw: bytes) -> tuple[dict[str, Any], int]:
         metadata = dict(entries.pop("__metadata__", {}))
         expected = max((int(entry["data_offsets"][1]) for entry in entries.values()), default=0)
     except (ValueError, KeyError, TypeError, IndexError, OverflowError, RecursionError):
-        raise FileFormatError(f"{path} is not a generator file, or its header is damaged.") from None
+        raise FileFormatError(
+            f"{path} is not a generator file, or its header is damaged."
+        ) from None
     if metadata.get("format") != FORMAT:
         raise FileFormatError(f"{path} is not a generator file: it holds some other tensors.")
     return metadata, expected

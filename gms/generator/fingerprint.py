@@ -51,6 +51,12 @@ def mismatch(part: str, description: Description) -> InputError:
 def _same_axes(one: Description, other: Description) -> bool:
     pairs = [(one.grid.lam, other.grid.lam), (one.grid.eta, other.grid.eta)]
     return all(
-        a is b or (a is not None and b is not None and np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-8, 0))
+        a is b
+        or (
+            a is not None
+            and b is not None
+            and np.shape(a) == np.shape(b)
+            and np.allclose(a, b, 1e-8, 0)
+        )
         for a, b in pairs
     )

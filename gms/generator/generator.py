@@ -83,9 +83,14 @@ class Generator:
         contents, old = self._contents, self.report
         n_draws = None if n_draws is None else check_count("n_draws", n_draws, least=2)
         judge = Judge(self._attached("Validation").solver, contents.coverage)
-        core, rng = contents.core.to(torch.device("cpu")), random_source(as_seed(seed), Purpose.VALIDATION, 0)
+        core, rng = (
+            contents.core.to(torch.device("cpu")),
+            random_source(as_seed(seed), Purpose.VALIDATION, 0),
+        )
         errors = (old.subgroup_error, old.contrast_error)
-        self._contents = replace(contents, report=measure(core, judge, rng, n_draws, errors, old.history))
+        self._contents = replace(
+            contents, report=measure(core, judge, rng, n_draws, errors, old.history)
+        )
         self.warn_if_untrusted()
         return self.report
 
@@ -99,7 +104,10 @@ class Generator:
 
     def warn_if_untrusted(self) -> None:
         if concerns := self.report.concerns:
-            warn(" ".join(["This generator is not accurate enough to trust.", *concerns]), AccuracyWarning)
+            warn(
+                " ".join(["This generator is not accurate enough to trust.", *concerns]),
+                AccuracyWarning,
+            )
 
     def weight_map(
         self, scheme: str | UserSampler | None = None, device: Device | None = None, polish: int = 0
@@ -114,7 +122,9 @@ class Generator:
             )
         model = self._attached("polish=") if check_count("polish", polish, least=0) else self.model
         self.warn_if_untrusted()
-        return _GeneratorMap(contents, chosen, model if model is None or device is None else model.to(device), polish)
+        return _GeneratorMap(
+            contents, chosen, model if model is None or device is None else model.to(device), polish
+        )
 
     def _attached(self, what: str) -> Model:
         if self.model is None:
@@ -144,10 +154,16 @@ def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
 
 
 class _GeneratorMap(WeightMap):
-    def __init__(self, contents: Contents, scheme: Scheme, model: Model | None, polish: int) -> None:
+    def __init__(
+        self, contents: Contents, scheme: Scheme, model: Model | None, polish: int
+    ) -> None:
         self.core, self.coverage, self.model = contents.core, contents.coverage, model
         self.description, self.scheme, self.polish = contents.description, scheme, polish
-        self.units, self.folds, self.grid = self.coverage.groups, self.coverage.folds, self.description.grid
+        self.units, self.folds, self.grid = (
+            self.coverage.groups,
+            self.coverage.folds,
+            self.description.grid,
+        )
         self.knots = self.core.knots_of(self.grid)
         self.params = self.core.fits[self.knots].cpu().numpy()
         self.chunk = max(1, min(self.core.chunk, 2**23 // self.params.size))
@@ -159,7 +175,9 @@ class _GeneratorMap(WeightMap):
         if model is not None and polish:
             self.chunk = min(self.chunk, model.solver.chunk)
             self.method += f", then {polish} solver steps"
-        singular = self.params.shape[1] >= self.units.size < len(self.units.spread(self.units.stratum))
+        singular = (
+            self.params.shape[1] >= self.units.size < len(self.units.spread(self.units.stratum))
+        )
         if singular or report.contrast_error > SE_LIMIT:
             self.joint_doubt = (
                 f"{self.units.size} subgroups are too few for the joint distribution of "
@@ -179,7 +197,9 @@ class _GeneratorMap(WeightMap):
 
     def without_fold(self, weights: np.ndarray) -> Solution:
         # The correction is of bootstrap draws, and would shift a plain fold's fit.
-        return self._finish(weights, self.core.on_grid(torch.from_numpy(weights), self.grid, raw=True))
+        return self._finish(
+            weights, self.core.on_grid(torch.from_numpy(weights), self.grid, raw=True)
+        )
 
     def influence(self, point: int) -> np.ndarray:
         return self.core.first_order_effects(self.knots[point]).cpu().numpy()
@@ -197,7 +217,11 @@ class _GeneratorMap(WeightMap):
 
     def _finish(self, weights: np.ndarray, params: Tensor) -> Solution:
         broken = ~params.sum(2).isfinite()
-        solution = Solution(params, broken * Status.NOT_CONVERGED, broken.new_zeros(params.shape[2], dtype=torch.long))
+        solution = Solution(
+            params,
+            broken * Status.NOT_CONVERGED,
+            broken.new_zeros(params.shape[2], dtype=torch.long),
+        )
         if self.model is not None and self.polish:
             solver, rows = self.model.solver, torch.from_numpy(self.units.spread(weights))
             starts, solution = params.to(solver.fits.device), Solution.blank(len(rows), solver.fits)

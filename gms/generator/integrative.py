@@ -53,11 +53,15 @@ class IntegrativeLoss:
 
     def _rows(self, weights: Tensor) -> Tensor:
         weights = weights / (weights @ self.anchor.mass)[:, None]
-        return weights.to(self.dtype).index_select(1, self.group).mul_(self.prior)
+        return (
+            weights.to(self.dtype).gather(1, self.group.expand(len(weights), -1)).mul_(self.prior)
+        )
 
     def _gradient(self, points: Tensor, weights: Tensor, setting: Setting, place: Place) -> Tensor:
         shrunk, rows = self.anchor.shrink(points, place), self._rows(weights)
-        gradient = self.objective.gradient(shrunk, rows, setting.to(torch.float32).to(self.device).eta)
+        gradient = self.objective.gradient(
+            shrunk, rows, setting.to(torch.float32).to(self.device).eta
+        )
         if self.penalty is None or setting.lam is None:
             return gradient
         theta = self.frame.to_params(shrunk)

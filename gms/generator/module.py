@@ -60,7 +60,7 @@ class GeneratorModule(LightningModule):
         if not isinstance(model, Model):
             raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
         self._model, self.seed = model, as_seed(seed)
-        self._recipe = recipe = recipe_for(preset, len(model.terms), options)
+        self._recipe = recipe = recipe_for(preset, model, options)
         self._task = task = prepare(
             model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed
         )
@@ -116,9 +116,13 @@ class GeneratorModule(LightningModule):
     def loss(self, key: tuple[int, ...], *, true_value: bool = False) -> Tensor:
         """The training loss on the batch of weights that `key` names."""
         if self.device not in self._losses:
-            self._losses = {self.device: IntegrativeLoss(self._task, self.device, self._recipe.anchored)}
+            self._losses = {
+                self.device: IntegrativeLoss(self._task, self.device, self._recipe.anchored)
+            }
         objective, coverage = self._losses[self.device], self._task.coverage
-        weights, setting = coverage.mixture(self._rng(Purpose.TRAINING, *key), self._recipe.batch_size)
+        weights, setting = coverage.mixture(
+            self._rng(Purpose.TRAINING, *key), self._recipe.batch_size
+        )
         weights, place = weights.to(self.device), coverage.knots.place(setting).to(self.device)
         points = locate(self.network, objective.anchor, weights, place)
         loss = objective.value if true_value or not self._recipe.anchored else objective.surrogate
@@ -148,7 +152,11 @@ class GeneratorModule(LightningModule):
         with torch.no_grad():
             figures = {"error": error, "loss": self.loss((), true_value=True)}
         self.log_dict(figures, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
-        if self._recipe.anchored and self._recipe.early_stopping and error <= self._recipe.tolerance:
+        if (
+            self._recipe.anchored
+            and self._recipe.early_stopping
+            and error <= self._recipe.tolerance
+        ):
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -167,9 +175,13 @@ class GeneratorModule(LightningModule):
         task, model, core = self._task, self._model, self._snapshot()
         if self._recipe.correct:
             core = corrected(core, Judge(task.solver, task.coverage), self._rng(Purpose.CORRECTION))
-        history = pd.DataFrame(self._history, columns=["step", "error", "seconds"]).set_index("step")
+        history = pd.DataFrame(self._history, columns=["step", "error", "seconds"]).set_index(
+            "step"
+        )
         judge, rng = Judge(model.solver, task.coverage), self._rng(Purpose.VALIDATION)
-        report = measure(core, judge, rng, None, (task.subgroup_error, task.contrast_error), history)
+        report = measure(
+            core, judge, rng, None, (task.subgroup_error, task.contrast_error), history
+        )
         contents = Contents(model.description, core, task.coverage, report, fingerprint(model))
         generator = Generator(contents, model)
         generator.warn_if_untrusted()

@@ -49,7 +49,9 @@ class GatedNetwork(nn.Module):
         if shape.n_axes:  # without a grid, the first-order term is linear in the other inputs
             n_inputs += shape.n_terms + shape.n_axes * (1 + 2 * len(FREQUENCIES))
         self.entry = nn.Linear(n_inputs, stream)
-        self.gates = nn.ModuleList(nn.Linear(stream, 2 * shape.width) for _ in range(shape.depth))
+        self.gates = nn.ModuleList(
+            nn.Linear(stream, 2 * shape.width, bias=False) for _ in range(shape.depth)
+        )
         self.merges = nn.ModuleList(nn.Linear(shape.width, stream) for _ in range(shape.depth - 1))
         self.per_weight = nn.Linear(stream, shape.n_groups) if shape.multiplicative else None
         n_features = stream + shape.width + shape.n_groups * shape.multiplicative
@@ -57,7 +59,9 @@ class GatedNetwork(nn.Module):
         nn.init.zeros_(self.exit.weight)
         nn.init.zeros_(self.exit.bias)
 
-    def forward(self, weights: Tensor, gain: Tensor, first_order: Tensor, position: Tensor) -> Tensor:
+    def forward(
+        self, weights: Tensor, gain: Tensor, first_order: Tensor, position: Tensor
+    ) -> Tensor:
         centred = (weights - 1) * gain
         inputs = [centred, ((weights + 0.02) / 1.02).log_() * gain + 0.5 / gain]
         if position.shape[1]:
@@ -92,7 +96,9 @@ class PaperNetwork(nn.Module):
             self.per_weight = nn.Sequential(hidden, nn.Linear(shape.width, shape.n_groups))
             self.combine = nn.Linear(shape.n_groups, shape.n_terms)
 
-    def forward(self, weights: Tensor, gain: Tensor, first_order: Tensor, position: Tensor) -> Tensor:
+    def forward(
+        self, weights: Tensor, gain: Tensor, first_order: Tensor, position: Tensor
+    ) -> Tensor:
         state = self.body(torch.cat([weights, position.expand(len(weights), -1)], dim=1))
         if self.per_weight is None or self.combine is None:
             return self.direct(state)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from gms.errors import InputError, check_choice, check_count, listed
+from gms.model import Model
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class Recipe:
     width: int = 256
     depth: int = 2
     batch_size: int = 256
-    learning_rate: float = 4e-3
+    learning_rate: float = 5e-3
     max_steps: int = 3000
     early_stopping: bool = True
     tolerance: float = 0.02
@@ -35,13 +36,22 @@ PAPER = Recipe(
 )
 
 
-def recipe_for(preset: str, n_terms: int, options: dict[str, Any]) -> Recipe:
+def recipe_for(preset: str, model: Model, options: dict[str, Any]) -> Recipe:
     check_choice("preset", preset, ("default", "paper"))
     known = [field.name for field in fields(Recipe) if field.name != "anchored"]
     if unknown := [name for name in options if name not in known]:
-        raise TypeError(f"Unknown training option {listed(unknown)}; there are {listed(known, 20)}.")
+        raise TypeError(
+            f"Unknown training option {listed(unknown)}; there are {listed(known, 20)}."
+        )
+    n_rows, n_terms = model.n_rows, len(model.terms)
     # With many terms the error is mostly second order, which one wide block fits best.
-    default = Recipe(width=384, depth=1) if n_terms > 100 else Recipe()
+    default = Recipe(width=384, depth=1, max_steps=1500) if n_terms > 100 else Recipe()
+    if n_rows > 100 * n_terms:  # nearly linear, so the rows and not the network cost the time
+        default = replace(
+            default, batch_size=min(256, max(32, 2**21 // n_rows)), learning_rate=2e-3
+        )
+    if not model.description.smooth:  # what is left after this is jumps that cannot be learnt
+        default = replace(default, max_steps=1000)
     recipe = replace(PAPER if preset == "paper" else default, **options)
     check_choice("architecture", recipe.architecture, ("wm-mlp", "mlp"))
     for name in ("width", "depth", "batch_size", "max_steps"):

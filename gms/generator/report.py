@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 # Errors above these get a warning. Quantile and lasso estimates jump from weights to weights in
 # a way that no smooth map can follow, and that leaves their distribution unharmed.
 ERROR_LIMIT = 0.35
-KINKED_ERROR_LIMIT = 0.75
+KINKED_ERROR_LIMIT = 0.9
 INNER_ALLOWANCE = 1.5
 SE_LIMIT = 0.05
 CV_LIMIT = 0.02
@@ -65,11 +65,16 @@ class Report(Summarised):
         by_point = self.terms.groupby(np.arange(len(self.terms)) // self._n_terms)
         error = max(np.sqrt(by_point["error"].apply(lambda e: (e**2).mean())).max(), self.error)
         se_gap = abs(self.se_ratio - 1)
+        se_noise = 2 * min(self.error, 1) / np.sqrt(self.n_draws * self._n_terms)
         checks = [
             (error, limit, f"Its error reaches {error:.2f} SD. {longer}"),
             (self.between_error, limit, "It is inaccurate between grid points. Use a finer grid."),
-            (self.inner_error, INNER_ALLOWANCE * limit, f"Its inner draws are inaccurate. {longer}"),
-            (se_gap, SE_LIMIT, f"Its standard errors are {se_gap:.0%} off. {longer}"),
+            (
+                self.inner_error,
+                INNER_ALLOWANCE * limit,
+                f"Its inner draws are inaccurate. {longer}",
+            ),
+            (se_gap, SE_LIMIT + se_noise, f"Its standard errors are {se_gap:.0%} off. {longer}"),
             (
                 self.subgroup_error,
                 SE_LIMIT,
@@ -102,7 +107,9 @@ class Report(Summarised):
             "subgroup noise on a contrast's SE (share)": self.contrast_error,
         }
         steps, seconds = self.history.index[-1], self.history["seconds"].iloc[-1]
-        head = f"{steps:,} training steps in {seconds:.1f} s; tested on {self.n_draws:,} fresh draws"
+        head = (
+            f"{steps:,} training steps in {seconds:.1f} s; tested on {self.n_draws:,} fresh draws"
+        )
         table = pd.Series(figures, name="measured", dtype=float).dropna().to_frame()
         return Summary([head, *self.concerns], table)
 

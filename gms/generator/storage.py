@@ -103,8 +103,12 @@ class _Tensors:
     def correction(self, prefix: str, n_knots: int, n_terms: int) -> Correction | None:
         if f"{prefix}.shift" not in self.tensors:
             return None
-        shift, stretch = (self.take(f"{prefix}.{n}", n_knots, n_terms) for n in ("shift", "stretch"))
-        return Correction(shift, stretch, self.optional(f"{prefix}.sparse", n_terms, dtype=torch.bool))
+        shift, stretch = (
+            self.take(f"{prefix}.{n}", n_knots, n_terms) for n in ("shift", "stretch")
+        )
+        return Correction(
+            shift, stretch, self.optional(f"{prefix}.sparse", n_terms, dtype=torch.bool)
+        )
 
 
 def _assemble(file: _Tensors, header: dict[str, Any]) -> Contents:
@@ -115,14 +119,21 @@ def _assemble(file: _Tensors, header: dict[str, Any]) -> Contents:
     core = _core(file, Architecture(**header["architecture"]), knots, len(description.terms))
     size = core.architecture.n_groups
     counts = file.optional("groups.counts", size)
-    of_row, strata = file.labels("groups.of_row", -1, size), file.labels("groups.strata", size, size)
+    of_row, strata = (
+        file.labels("groups.of_row", -1, size),
+        file.labels("groups.strata", size, size),
+    )
     groups = Units(size, of_row, None if counts is None else counts.numpy(), strata)
     name = header["scheme"]
     scheme = SCHEMES[name] if name in SCHEMES else Scheme(str(name), _absent_sampler)
-    coverage = Coverage(groups, scheme, knots, header["double"], file.labels("groups.folds", size, size))
+    coverage = Coverage(
+        groups, scheme, knots, header["double"], file.labels("groups.folds", size, size)
+    )
 
     terms = file.take("report.terms", len(description.grid) * len(description.terms), 2).numpy()
-    history = pd.DataFrame(file.take("report.history", -1, 3).numpy(), columns=["step", "error", "seconds"])
+    history = pd.DataFrame(
+        file.take("report.history", -1, 3).numpy(), columns=["step", "error", "seconds"]
+    )
     report = Report(
         **header["report"],
         terms=pd.DataFrame(terms, description.index, ["error", "se_ratio"]),
@@ -134,8 +145,12 @@ def _assemble(file: _Tensors, header: dict[str, Any]) -> Contents:
 
 def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
     k, s, single = len(knots.grid), shape.n_groups, torch.float32
-    state = {n.removeprefix("network."): t for n, t in file.tensors.items() if n.startswith("network.")}
-    if not (shape.n_terms == p and shape.depth <= len(state)) or any(t.dtype != single for t in state.values()):
+    state = {
+        n.removeprefix("network."): t for n, t in file.tensors.items() if n.startswith("network.")
+    }
+    if not (shape.n_terms == p and shape.depth <= len(state)) or any(
+        t.dtype != single for t in state.values()
+    ):
         raise ValueError("the network does not match its description")
     with torch.device("meta"):  # takes no memory and no random numbers, whatever sizes are claimed
         network = shape.build()

@@ -89,13 +89,19 @@ class Task:
     @cached_property
     def loss_scale(self) -> Tensor:
         """For each knot, what brings the loss of a typical error to about one, (K, 1)."""
-        curvature = [expand(self.solver, self.frame, k).curvature for k in range(len(self.anchor.scale))]
+        curvature = [
+            expand(self.solver, self.frame, k).curvature for k in range(len(self.anchor.scale))
+        ]
         return 1 / (torch.stack(curvature).cpu() * self.anchor.scale**2).mean(1, keepdim=True)
 
 
 def solver_at_knots(model: Model, knots: Knots) -> Solver:
     problem = model.solver.problem
-    return model.solver if knots.grid == problem.grid else solver_for(replace(problem, grid=knots.grid))
+    return (
+        model.solver
+        if knots.grid == problem.grid
+        else solver_for(replace(problem, grid=knots.grid))
+    )
 
 
 def prepare(

@@ -69,7 +69,9 @@ def train(
 
         def show(running: Trainer, _: Any) -> None:
             bar.total = module.n_steps
-            bar.set_postfix(error=float(running.callback_metrics.get("error", "nan")), refresh=False)
+            bar.set_postfix(
+                error=float(running.callback_metrics.get("error", "nan")), refresh=False
+            )
             bar.update(running.global_step - bar.n)
 
         ours = LambdaCallback(on_train_epoch_end=show)

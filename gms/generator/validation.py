@@ -25,16 +25,18 @@ INNER_EACH = 2
 MAX_PAIRS = 3000
 
 
-def affordable(n_draws: int, n_solves: int, n_points: int) -> int:
-    return min(n_draws, max(100, n_solves // n_points))
-
-
 @dataclass(frozen=True, eq=False)
 class Judge:
     """The exact solver, on the subgroup weights that a generator covers."""
 
     solver: Solver
     coverage: Coverage
+
+    def affordable(self, n_draws: int, n_solves: int) -> int:
+        """The draws to take: more on a small problem, and fewer on a long grid."""
+        problem = self.solver.problem
+        cheapness = np.clip(1e6 / (problem.objective.n_rows * len(problem.terms) ** 2), 1, 4)
+        return int(max(100, cheapness * min(n_draws, n_solves / len(problem.grid))))
 
     def exact(self, weights: Tensor, setting: Setting | None = None) -> Tensor:
         """(B, p) at a setting, or else (B, G, p) on the solver's grid. NaN where there is none."""
@@ -97,7 +99,7 @@ class Monitor:
 
 def corrected(core: Core, judge: Judge, rng: np.random.Generator) -> Core:
     """The core with its corrections. The judge's grid must be the knots."""
-    n_draws = affordable(CORRECTION_DRAWS, CORRECTION_SOLVES, len(core.fits))
+    n_draws = judge.affordable(CORRECTION_DRAWS, CORRECTION_SOLVES)
     weights, exact = judge.first_level(rng, n_draws)
     sparse = None if core.anchor.threshold is None else (core.anchor.threshold > 0).any(0)
     rough = core.on_grid(weights, core.knots.grid, raw=True)
@@ -119,8 +121,11 @@ def measure(
 ) -> Report:
     """The judge's grid must be the model's own."""
     problem, coverage = judge.solver.problem, judge.coverage
-    grid, kinked = problem.grid, core.knots.quantiles or bool(problem.penalty and problem.penalty.l1_ratio)
-    n_draws = n_draws or affordable(VALIDATION_DRAWS, VALIDATION_SOLVES, len(grid))
+    grid, kinked = (
+        problem.grid,
+        core.knots.quantiles or bool(problem.penalty and problem.penalty.l1_ratio),
+    )
+    n_draws = n_draws or judge.affordable(VALIDATION_DRAWS, VALIDATION_SOLVES)
     weights, exact = judge.first_level(rng, n_draws)
     generated, raw = core.on_grid(weights, grid), core.on_grid(weights, grid, raw=True)
     # A term that is nearly always on one value has no spread of its own to measure against.

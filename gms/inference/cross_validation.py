@@ -170,7 +170,9 @@ class _Scorer:
         self.training = folds != np.arange(self.n_folds)[:, None]
         device, used = self.problem.prior.device, (self.problem.prior > 0).cpu().numpy()
         self.rows = [np.flatnonzero((self.row_folds == k) & used) for k in range(self.n_folds)]
-        self.parts = [self.problem.objective.rows(torch.from_numpy(r).to(device)) for r in self.rows]
+        self.parts = [
+            self.problem.objective.rows(torch.from_numpy(r).to(device)) for r in self.rows
+        ]
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         failures = Failures(self.weight_map)

@@ -54,7 +54,9 @@ class Draws(Summarised):
     @property
     def samples(self) -> pd.DataFrame:
         """One row for each draw that succeeded, labelled with the draw's number."""
-        return pd.DataFrame(self._sample.draws, pd.Index(self._origin.draws, name="draw"), self._index)
+        return pd.DataFrame(
+            self._sample.draws, pd.Index(self._origin.draws, name="draw"), self._index
+        )
 
     @property
     def n_failed(self) -> int:
@@ -95,7 +97,9 @@ class Draws(Summarised):
         check_choice("alternative", alternative, ALTERNATIVES)
         method = method or self._default_method
         bound = self._bound(method)
-        doubts.check_resolution(bound, method, intervals.tail_chance(level, alternative), self._index)
+        doubts.check_resolution(
+            bound, method, intervals.tail_chance(level, alternative), self._index
+        )
         ends = np.array(intervals.interval(bound, level, alternative, False))
         for family in self._families(simultaneous):
             part = self._family_bound(method, family) if len(family) < len(self._index) else bound

@@ -50,4 +50,7 @@ class Failures:
             remedy = "Use Bayesian weights, which keep every row, or strata= to keep rare levels."
         if total - self.count < 2:
             raise ConvergenceError(f"{message}. {remedy}")
-        warn(f"{message}. They are left out, which can narrow intervals. {remedy}", ConvergenceWarning)
+        warn(
+            f"{message}. They are left out, which can narrow intervals. {remedy}",
+            ConvergenceWarning,
+        )

@@ -102,12 +102,16 @@ def bound_for(sample: Sample, method: str, acceleration: Score = 0.0) -> Bound:
         return kind(mirrored, 2 * sample.estimate[:, None] - sample.ordered[:, ::-1])
     assert sample.inner_se is not None and sample.rank is not None
     if method == "studentized":
-        t = (sample.draws - sample.estimate) / np.where(sample.inner_se > 0, sample.inner_se, np.inf)
+        t = (sample.draws - sample.estimate) / np.where(
+            sample.inner_se > 0, sample.inner_se, np.inf
+        )
         values = np.where(falls_back(sample, method), sample.draws, sample.estimate - sample.se * t)
         return Bound(values, _ordered(values))
     values, ranks = np.where(sample.piled, sample.draws, mirrored), _ordered(1 - sample.rank)
     return Bound(
-        values, _ordered(values), lambda z: np.where(sample.piled, ndtr(z), quantiles(ranks, ndtr(z)))
+        values,
+        _ordered(values),
+        lambda z: np.where(sample.piled, ndtr(z), quantiles(ranks, ndtr(z))),
     )
 
 

@@ -65,7 +65,9 @@ class Origin:
         weight_map, description = self.weight_map, self.weight_map.description
         count = f"{self.n_draws:,}" + (f" x {self.n_inner:,}" if self.n_inner else "")
         name = weight_map.scheme.name
-        weights = f"{name.capitalize() if name in PROPER_NAMES else name} weights on {description.unit}"
+        weights = (
+            f"{name.capitalize() if name in PROPER_NAMES else name} weights on {description.unit}"
+        )
         if name == "moving":
             weights = f"moving blocks of {weight_map.units.block} rows"
         within = "" if weight_map.units.strata is None else " within strata"

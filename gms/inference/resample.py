@@ -56,7 +56,9 @@ def bootstrap(
     failures.report("draws")
     origin = Origin(weight_map, stream.seed, n_draws, np.flatnonzero(failures.succeeded))
     kept = samples[origin.draws] if len(origin.draws) < n_draws else samples
-    return Draws(Sample(weight_map.params.ravel().copy(), kept), weight_map.description.index, origin)
+    return Draws(
+        Sample(weight_map.params.ravel().copy(), kept), weight_map.description.index, origin
+    )
 
 
 def double_bootstrap(
@@ -97,7 +99,9 @@ def double_bootstrap(
             for part in spans(len(solved), max(1, weight_map.chunk // n_inner)):
                 rows, numbers = solved[part], draws.start + solved[part]
                 streams = [stream.nested(draws.start + int(row), weights[row]) for row in rows]
-                samples[numbers], inner_se[numbers], rank[numbers] = inner.run(streams, params[rows])
+                samples[numbers], inner_se[numbers], rank[numbers] = inner.run(
+                    streams, params[rows]
+                )
                 bar.update(len(rows))
     failures.drop(np.isnan(inner_se).any(1))
     failures.report("draws")
@@ -149,4 +153,8 @@ class _InnerLevel:
             total += change.sum(1)
             squares += np.einsum("bck,bck->bk", change, change)
         count[count < 2] = np.nan
-        return outer, np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1)), below / count
+        return (
+            outer,
+            np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1)),
+            below / count,
+        )

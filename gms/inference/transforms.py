@@ -49,7 +49,9 @@ def over_draws(
     def checked(values: np.ndarray) -> np.ndarray:
         results = on_frame(values)[0] if agree else one_by_one(values)
         if (broken := ~np.isfinite(results).all(0)).any():
-            raise InputError(f"The transform is not finite in some draws of {listed(labels[broken])}.")
+            raise InputError(
+                f"The transform is not finite in some draws of {listed(labels[broken])}."
+            )
         return results
 
     return checked, labels

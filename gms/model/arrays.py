@@ -32,7 +32,9 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
             raise TypeError("complex numbers")
         array = np.array(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:
-        text = values.select_dtypes(exclude=["number", "bool"]) if hasattr(values, "columns") else []
+        text = (
+            values.select_dtypes(exclude=["number", "bool"]) if hasattr(values, "columns") else []
+        )
         where = f" in {listed(text)}" if len(list(text)) else ""
         raise InputError(
             f"{name} is not numeric{where} ({error}). Use Model.from_formula for factors."

@@ -63,7 +63,9 @@ class Fit(Summarised):
             return Summary([*lines, "For the uncertainty of this fit, use gms.bootstrap"], table)
         table = pd.concat([table, self.se, self.conf_int(level)], axis=1)
         table["p"] = 2 * ndtr(-(self.params / self.se).abs())
-        note = f"Sandwich standard errors over {self._sampling.unit}; {level * 100:g}% Wald intervals"
+        note = (
+            f"Sandwich standard errors over {self._sampling.unit}; {level * 100:g}% Wald intervals"
+        )
         return Summary([*lines, note], table)
 
     @property

@@ -54,7 +54,9 @@ class Table:
     encoder: Encoder
 
 
-def read_formula(formula: str, data: Any, extras: dict[str, Any], scope: Mapping[str, Any]) -> Table:
+def read_formula(
+    formula: str, data: Any, extras: dict[str, Any], scope: Mapping[str, Any]
+) -> Table:
     """`extras` are columns by name, expressions or arrays; they lose the same rows."""
     table = pd.DataFrame(data)
     left, right = _sides(formula, table)
@@ -65,7 +67,9 @@ def read_formula(formula: str, data: Any, extras: dict[str, Any], scope: Mapping
     for column in given.values():
         kept &= column.notna().to_numpy()
     if not kept.any():
-        raise InputError(f"There are no rows without a missing value in {listed([*needed, *given])}.")
+        raise InputError(
+            f"There are no rows without a missing value in {listed([*needed, *given])}."
+        )
 
     clean = _plain_types(table.loc[kept, needed])
     _check_factors(right, clean)
@@ -85,7 +89,9 @@ def _sides(formula: str, table: pd.DataFrame) -> tuple[SimpleFormula, SimpleForm
     except (FormulaicError, SyntaxError) as error:
         raise InputError(f"Cannot read the formula {formula!r}: {error}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) == 1):
+    if not (
+        isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) == 1
+    ):
         raise InputError(f"A formula has the form 'y ~ x1 + x2', with one response: {formula!r}.")
     return left, right
 
@@ -136,7 +142,9 @@ def _outside_names(
 def _extra(name: str, value: Any, table: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Series:
     if isinstance(value, str) and value not in table:
         if name != "offset":
-            raise InputError(f"{name}={value!r} is not a column; the table has {listed(table, 50)}.")
+            raise InputError(
+                f"{name}={value!r} is not a column; the table has {listed(table, 50)}."
+            )
         side = _sides(f"I({value}) ~ 1", table)[0]
         context = _outside_names([side], table, scope)
         columns = _plain_types(table[_columns(side, table)])

@@ -139,7 +139,9 @@ class Model:
         [3.0]
         """
         device = as_device(device or (start.device if isinstance(start, Tensor) else "cpu"))
-        objective, theta, names = read_own_loss(function, data, start, terms, precise_device(device))
+        objective, theta, names = read_own_loss(
+            function, data, start, terms, precise_device(device)
+        )
         sampling = read_sampling(objective.n_rows, weights, frequency, cluster, strata, block)
         model = cls.__new__(cls)
         title = f"Own loss {getattr(function, '__name__', '')}".strip()

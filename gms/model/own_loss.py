@@ -52,13 +52,17 @@ def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Te
             "float data in float64, integer vectors in int64."
         ) from error
     if not isinstance(losses, Tensor) or losses.shape != (len(data[0]),):
-        got = f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
+        got = (
+            f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
+        )
         raise InputError(
             f"The loss must return a tensor with one loss per row, of shape ({len(data[0])},), "
             f"not {got}. Do not sum or average over the rows."
         )
     if not losses.requires_grad:
-        raise InputError("The loss must be computed from theta in torch, so that it has a gradient.")
+        raise InputError(
+            "The loss must be computed from theta in torch, so that it has a gradient."
+        )
     if not losses.isfinite().all():
         row = int((~losses.isfinite()).nonzero()[0])
         raise InputError(f"The loss is not finite at the starting values, first in row {row}.")

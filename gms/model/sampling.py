@@ -69,7 +69,9 @@ def _weights(name: str, values: Any, n_rows: int) -> np.ndarray:
 
 def _clusters(n_rows: int, cluster: Any, block: int | None) -> tuple[np.ndarray | None, str]:
     if block is None:
-        return (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
+        return (
+            (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
+        )
     if cluster is not None:
         raise InputError("Give cluster= or block=, not both.")
     return np.arange(n_rows) // check_count("block", block), "blocks"

@@ -53,7 +53,9 @@ def interior_point(
             status[live[done]] = Status.CONVERGED
             if not going.any():
                 break
-            live, beta, a, rest, below, above = (t[going] for t in (live, beta, a, rest, below, above))
+            live, beta, a, rest, below, above = (
+                t[going] for t in (live, beta, a, rest, below, above)
+            )
             weights, quantile, target = weights[going], quantile[going], target[going]
             residual, gap, unmet = residual[going], gap[going], unmet[going]
         _step(objective, weights, (beta, a, rest, below, above), residual, gap, unmet)

@@ -112,7 +112,9 @@ class ProximalSolver(Solver):
 
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         start = self._centred(self.fits[point]).expand(len(weights), -1)
-        return self._uncentred(*_Batch(self, self.problem.normalised(weights)).solve(start, setting))
+        return self._uncentred(
+            *_Batch(self, self.problem.normalised(weights)).solve(start, setting)
+        )
 
     def solve_path(self, weights: Tensor) -> Solution:
         if len(self.fits) == 1:
@@ -242,7 +244,9 @@ class _Batch:
             hessian = self._curvature(points[moving], draws[moving], at[moving], terms)
             size = self.size[terms]
             slope, here, pull = (t[moving].gather(1, terms) for t in (gradient, points, strength))
-            there = l1_quadratic_step(hessian, slope / size, here * size, pull / size, damping[moving])
+            there = l1_quadratic_step(
+                hessian, slope / size, here * size, pull / size, damping[moving]
+            )
             step[moving] = step[moving].scatter(1, terms, there / size - here)
         gain = -(gradient * step + strength * ((points + step).abs() - points.abs())).sum(1)
         return Proposal(step, gain.abs(), torch.where(moving, Status.NOT_CONVERGED, 0))

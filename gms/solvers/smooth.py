@@ -87,7 +87,9 @@ class _Neighbourhood:
         support = (support / totals)[:, totals > 0]
         self.support = support.to(self.coarse_dtype).to(self.device)
         uniform = bool((problem.prior == problem.prior[0]).all())
-        self.prior = None if uniform else (problem.prior * len(scores)).to(self.dtype).to(self.device)
+        self.prior = (
+            None if uniform else (problem.prior * len(scores)).to(self.dtype).to(self.device)
+        )
 
     def _choose_precisions(self, covariance: Tensor, eta: Tensor | None) -> None:
         """Use a precision only if its rounding, measured here, is far below the tolerance."""
@@ -179,7 +181,12 @@ class _Neighbourhood:
                 break
             if len(going) < len(live):
                 search.keep(going)
-                live, rows, totals, support = live[going], rows[going], totals[going], support[going]
+                live, rows, totals, support = (
+                    live[going],
+                    rows[going],
+                    totals[going],
+                    support[going],
+                )
                 sound, eta = sound[going], eta[going]
         return points, trusted
 

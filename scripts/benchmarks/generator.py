@@ -1,0 +1,60 @@
+"""The default generator's error, standard errors and speed; with `paper`, the paper's preset."""
+
+import sys
+import warnings
+
+import numpy as np
+from harness import timed
+
+import gms
+
+from designs import RAND_COVARIATES, logistic_design  # isort: skip
+
+
+def measure(name, model, n_exact):
+    generator, training = timed(gms.train, model, seed=0)
+    error = generator.validate(2000, seed=1).error
+    rounds = []
+    for seed in range(4):
+        generated, drawing = timed(gms.bootstrap, generator, 50_000, seed=seed)
+        exact, solving = timed(gms.bootstrap, model, n_exact // 4, seed=seed)
+        rounds.append((drawing / 50_000, solving / (n_exact // 4), exact.se.to_numpy() ** 2))
+    drawing, solving = (np.median([row[k] for row in rounds]) for k in (0, 1))
+    gap = (generated.se / np.sqrt(np.mean([row[2] for row in rounds], axis=0)) - 1).abs().mean()
+    print(
+        f"{name}: error {error:.3f} SD, standard errors {gap:.1%} off, training {training:.0f} s; "
+        f"{drawing * 1e6:.1f} us a draw against {solving * 1e6:.0f} ({solving / drawing:.0f} x); "
+        f"pays off after {training / (solving - drawing):,.0f} draws",
+        flush=True,
+    )
+
+
+def against_the_paper(model):
+    warnings.simplefilter("ignore", gms.AccuracyWarning)
+    paper, seconds = timed(gms.train, model, preset="paper", early_stopping=False, seed=0)
+    report = paper.validate(2000, seed=1)
+    print(
+        f"paper, 20,000 steps: error {report.error:.3f}, SE ratio {report.se_ratio:.2f}, {seconds:.0f} s"
+    )
+    stopped = gms.train(model, preset="paper", seed=0).report
+    print(
+        f"paper, with its stopping rule: step {stopped.history.index[-1]}, error {stopped.error:.2f}"
+    )
+    for options in ({"tolerance": 0.9 * report.error}, {}):
+        ours, taken = timed(gms.train, model, seed=0, **options)
+        error = ours.validate(2000, seed=1).error
+        print(
+            f"default {options}: error {error:.3f} in {taken:.1f} s, {taken / seconds:.1%} of that"
+        )
+
+
+if __name__ == "__main__":
+    small = gms.Model(*logistic_design(500, 30)[:2], loss="logistic")
+    gms.GeneratorModule(small)  # imports Lightning, outside the timings
+    if sys.argv[1:] == ["paper"]:
+        against_the_paper(small)
+    else:
+        formula, data = f"mdvis ~ {RAND_COVARIATES}", gms.datasets.rand_hie()
+        measure("RAND HIE", gms.Model.from_formula(formula, data, loss="poisson"), 20_000)
+        measure("A(500, 30)", small, 100_000)
+        measure("A(5000, 200)", gms.Model(*logistic_design(5000, 200)[:2], loss="logistic"), 20_000)
