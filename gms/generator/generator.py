@@ -71,6 +71,7 @@ class Generator:
         shared = np.ndim(lam) == np.ndim(eta) == 0
         setting = grid.setting(lam, eta, 1 if shared else len(weights))
         core.knots.check(setting)
+        self._check_spread(weights)
         return like_weights(core.estimates(weights, setting, raw), alpha)
 
     def to(self, device: Device) -> "Generator":
@@ -95,7 +96,7 @@ class Generator:
         return self.report
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one file, which holds no data rows. An existing file is replaced whole or not at all."""
+        """Write one file, with no data rows. An old file is replaced whole or not at all."""
         storage.save(self._contents, path)
 
     def plot(self) -> "Figure":
@@ -125,6 +126,17 @@ class Generator:
         return _GeneratorMap(
             contents, chosen, model if model is None or device is None else model.to(device), polish
         )
+
+    def _check_spread(self, weights: Tensor) -> None:
+        contents = self._contents
+        variance = float(((weights.cpu() - 1) * contents.core.anchor.gain.cpu()).square().mean())
+        trained = 2.0 if contents.coverage.double else 1.0
+        if variance > trained * (1.6 + 20 / max(weights.numel(), 1) ** 0.5):
+            warn(
+                f"These weights have variance {variance:.1f}, and the generator was trained on "
+                f"about {trained:g}. Its report does not cover them: use model.solve.",
+                AccuracyWarning,
+            )
 
     def _attached(self, what: str) -> Model:
         if self.model is None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import pairwise
 from math import ceil
+from typing import Any
 
 import numpy as np
 import torch
@@ -92,7 +93,7 @@ class Knots:
 
     def sample(self, rng: np.random.Generator, n_draws: int) -> Setting:
         """Training values: a random knot, with the paper's jitter, kept within the grid."""
-        values = {"lam": self.grid.lam, "eta": self.grid.eta}
+        values: dict[str, Any] = {"lam": self.grid.lam, "eta": self.grid.eta}
         for name, axis in self.grid.axes.items():
             jitter = rng.normal(0, 0.03 if self.is_quantile(name) else 0.2, n_draws)
             jittered = self.backward(name, self.forward(name, rng.choice(axis, n_draws)) + jitter)

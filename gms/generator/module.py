@@ -150,7 +150,7 @@ class GeneratorModule(LightningModule):
                 f"learning_rate from {self._recipe.learning_rate:g}, or use the default preset."
             )
         with torch.no_grad():
-            figures = {"error": error, "loss": self.loss((), true_value=True)}
+            figures: dict[str, Any] = {"error": error, "loss": self.loss((), true_value=True)}
         self.log_dict(figures, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
         if (
             self._recipe.anchored

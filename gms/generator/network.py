@@ -39,7 +39,7 @@ class Architecture:
 class GatedNetwork(nn.Module):
     """Gated residual blocks that learn what the first-order term misses, starting from zero.
 
-    The first block is a plain product of two linear maps, since the next term of the expansion is quadratic.
+    The first block is a plain product of two linear maps, as the expansion's next term is.
     """
 
     def __init__(self, shape: Architecture) -> None:

@@ -156,7 +156,8 @@ def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
         network = shape.build()
     network.load_state_dict(state, assign=True)
     anchor = Anchor(
-        *(file.take(f"anchor.{name}", s, dtype=single) for name in ("mass", "gain")),
+        mass=file.take("anchor.mass", s, dtype=single),
+        gain=file.take("anchor.gain", s, dtype=single),
         centre=file.take("anchor.centre", k, p, dtype=single),
         scale=file.take("anchor.scale", k, p, dtype=single),
         linear=file.take("anchor.linear", k, s, p, dtype=single),

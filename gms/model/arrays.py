@@ -27,7 +27,7 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
         if isinstance(values, pd.DataFrame | pd.Series):
             values = values.to_numpy(dtype=float, na_value=np.nan)
         elif np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("complex numbers")
         array = np.array(values, dtype=float, order="C")

@@ -175,4 +175,5 @@ def _interquartile_range(values: Tensor, prior: Tensor, n: float) -> float:
     places = (n - 1) * values.new_tensor([0.25, 0.75])
     ranks = torch.stack([places.floor(), places.floor() + 1]) + 0.5
     found = torch.searchsorted(prior[order].cumsum(0) * n, ranks).clamp(max=len(values) - 1)
-    return float(torch.lerp(*ordered[found], places.frac()).diff())
+    below, above = ordered[found]
+    return float(torch.lerp(below, above, places.frac()).diff())

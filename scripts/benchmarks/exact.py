@@ -1,9 +1,9 @@
 """Exact logistic draws against scikit-learn, statsmodels and scipy.stats.bootstrap."""
 
 import numpy as np
-from harness import alone, on_every_core, timed
 
-from designs import logistic_design  # isort: skip
+from designs import logistic_design
+from harness import alone, on_every_core, timed
 
 ROUNDS = 3
 # scikit-learn's default tolerance, then tighter ones.

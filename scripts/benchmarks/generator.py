@@ -4,11 +4,11 @@ import sys
 import warnings
 
 import numpy as np
-from harness import timed
 
 import gms
 
-from designs import RAND_COVARIATES, logistic_design  # isort: skip
+from designs import RAND_COVARIATES, logistic_design
+from harness import timed
 
 
 def measure(name, model, n_exact):

@@ -5,10 +5,7 @@ import os
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from time import perf_counter
-
-sys.path.insert(0, str(Path(__file__).parents[1]))  # for designs.py
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 SPAWN = multiprocessing.get_context("spawn")

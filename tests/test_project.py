@@ -1,0 +1,39 @@
+"""The examples run, and the code keeps its layers."""
+
+import ast
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# A part may import only from the rows above it.
+LAYERS = [
+    ["errors", "figures", "display", "datasets"],
+    ["grid", "hardware"],
+    ["losses", "weights"],
+    ["penalties"],
+    ["solvers"],
+    ["weight_map"],
+    ["model"],
+    ["generator", "inference"],
+]
+
+
+def test_imports_follow_the_layers():
+    rank = {part: number for number, parts in enumerate(LAYERS) for part in parts}
+    for path in set((ROOT / "gms").rglob("*.py")) - {ROOT / "gms" / "__init__.py"}:
+        part = path.relative_to(ROOT / "gms").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gms."):
+                other = node.module.split(".")[1]
+                assert other == part or rank[other] < rank[part], f"{path} imports {other}"
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
+)
+def test_examples_run(path, capsys):
+    runpy.run_path(str(path))
+    assert "lower" in capsys.readouterr().out
