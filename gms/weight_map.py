@@ -68,6 +68,15 @@ class WeightMap(ABC):
     def influence(self, point: int) -> np.ndarray:
         """Each unit's first-order effect on the estimates at a grid point, (units, p)."""
 
+    def acceleration(self, jacobian: np.ndarray | None = None) -> np.ndarray:
+        """BCa's acceleration for each estimate, or for functions with a (G * p, K) `jacobian`."""
+        influences = map(self.influence, range(len(self.params)))
+        if jacobian is None:
+            return np.concatenate([self.units.skewness(influence) for influence in influences]) / 6
+        blocks = jacobian.reshape(*self.params.shape, -1)
+        total = sum(influence @ block for influence, block in zip(influences, blocks, strict=True))
+        return self.units.skewness(np.asarray(total)) / 6
+
     def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
         """Estimates for second-level weights, in equal runs for each (G, p) parent estimate."""
         return self(weights)

@@ -45,10 +45,11 @@ def test_design_a():
 
 
 def test_the_correction_restores_mean_and_spread():
-    model = gms.Model(*logistic_design(600, 15, length=4)[:2], loss="logistic")
+    model = gms.Model(*logistic_design(400, 20)[:2], loss="logistic")
     with pytest.warns(gms.AccuracyWarning, match="Train longer"):
         generator = gms.train(model, seed=0, max_steps=1, correct=False)
-    corrected = gms.GeneratorModule(model, seed=0).to_generator()
+    with pytest.warns(gms.AccuracyWarning):
+        corrected = gms.GeneratorModule(model, seed=0).to_generator()
     alpha = subgroup_weights(generator, 4000)
     truth = model.solve(alpha[:, generator.partition])
     np.testing.assert_allclose(corrected(alpha, raw=True), generator(alpha), atol=0.02)
@@ -131,8 +132,11 @@ def test_bca_from_a_generator_matches_r(engel):
     model = gms.Model.from_formula("foodexp ~ income", engel)
     generator = gms.train(model, scheme="multinomial", seed=0, max_steps=500)
     truth = R["engel"]["linear_slope_multinomial_bootstrap"]
-    ends = gms.bootstrap(generator, 100_000, seed=0).conf_int(method="bca").loc["income"]
+    draws = gms.bootstrap(generator, 100_000, seed=0)
+    ends = draws.conf_int(method="bca").loc["income"]
     assert in_se(ends, truth["bca"], truth["se"]) < 0.1
+    negated = draws.transform(lambda b: -b["income"]).conf_int(method="bca")
+    np.testing.assert_allclose(-negated.to_numpy()[0, ::-1], ends)
 
 
 def test_own_loss_trains(frame):
@@ -173,6 +177,12 @@ def test_draws_without_an_exact_solution_are_not_hidden(frame):
         gms.train(
             gms.Model.from_formula("y ~ level", frame), scheme="multinomial", seed=0, max_steps=1
         )
+
+
+def test_a_tied_response_is_not_smoothed_over_in_silence(frame):
+    model = gms.Model.from_formula("count ~ level", frame, loss=gms.Quantile(0.5))
+    with pytest.warns(gms.AccuracyWarning, match="ties"):
+        gms.train(model, seed=0, max_steps=1)
 
 
 def test_it_says_what_it_covers(mild, mild_generator):

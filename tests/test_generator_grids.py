@@ -65,7 +65,7 @@ def test_quantile_standard_errors_along_and_between_grid_points():
     mine, exact = generator(alpha, eta=0.33), model.solve(alpha[:, generator.partition], eta=0.33)
     assert np.mean(mine.std(0) / exact.std(0)) == pytest.approx(1, abs=0.05)
     assert np.abs((mine.mean(0) - exact.mean(0)) / exact.std(0)).mean() < 0.15
-    with pytest.raises(gms.InputError, match="covers eta from 0.1 to 0.9, not 0.95"):
+    with pytest.raises(gms.InputError, match=r"covers eta from 0\.1 to 0\.9, not 0\.95"):
         generator(alpha, eta=0.95)
     with pytest.raises(gms.InputError, match="Pass eta="):
         generator(alpha)

@@ -118,7 +118,7 @@ def test_bad_arrays(frame):
 
 
 def test_an_identifier_as_a_factor_is_refused(rand):
-    with pytest.raises(gms.InputError, match="5,912 levels.*cluster="):
+    with pytest.raises(gms.InputError, match=r"5,912 levels.*cluster="):
         gms.Model.from_formula("mdvis ~ C(zper)", rand)
 
 

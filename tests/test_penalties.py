@@ -141,7 +141,7 @@ def test_a_penalty_cannot_rescue_an_intercept_without_events(frame):
 def test_refusals(frame):
     with pytest.raises(gms.InputError, match="smooth loss"):
         gms.Model.from_formula("y ~ x", frame, loss=gms.Quantile(0.5), penalty=gms.Lasso(1))
-    with pytest.raises(gms.InputError, match="gms.bootstrap"):
+    with pytest.raises(gms.InputError, match=r"gms\.bootstrap"):
         gms.Model.from_formula("y ~ x", frame, penalty=gms.Lasso(0.1)).fit().cov()
     with pytest.raises(gms.InputError, match="standardize=False"):
         gms.Model.from_loss(

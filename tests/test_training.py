@@ -113,7 +113,7 @@ def test_the_comparison_networks_learn_and_reload(mild, preset, architecture, tm
 
 
 def test_diverged_training_is_an_error(mild):
-    with pytest.raises(gms.ConvergenceError, match="diverged.*learning_rate"):
+    with pytest.raises(gms.ConvergenceError, match=r"diverged.*learning_rate"):
         gms.train(mild, seed=0, learning_rate=100)
 
 
@@ -129,7 +129,8 @@ def test_ctrl_c_does_not_end_the_program(mild):
 
 def test_training_prints_nothing_and_leaves_no_files(tmp_path):
     program = (
-        "import gms; model = gms.Model.from_formula('foodexp ~ income', gms.datasets.engel()[:100]);"
+        "import gms; data = gms.datasets.engel()[:100];"
+        "model = gms.Model.from_formula('foodexp ~ income', data);"
         "gms.train(model, seed=0, max_steps=60)"
     )
     run = subprocess.run(

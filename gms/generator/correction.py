@@ -37,8 +37,13 @@ class Correction:
 def fit_correction(
     rough: Tensor, exact: Tensor, rough_centre: Tensor, exact_centre: Tensor, sparse: Tensor | None
 ) -> Correction:
-    """From (N, K, p) estimates for the same weights, each about its own centre."""
+    """From (N, K, p) estimates, each about its own centre.
+
+    Both are for the same weights, or else `rough` is a multiple of N independent draws.
+    """
     mine, truth = rough - rough_centre, exact - exact_centre
+    noise = _noise(mine, truth)
+    truth = truth.repeat(len(mine) // len(truth), 1, 1)
     # Draws that stay at zero keep their deviation, so the others must make up the moments.
     movable = torch.ones_like(rough) if sparse is None else 1 - (sparse & (rough == 0)).double()
     count = movable.sum(0).clamp(min=1)
@@ -54,14 +59,16 @@ def fit_correction(
     log_ratio = torch.where(usable, wanted_variance / variance, 1).clamp(1e-12, 25).log() / 2
     if sparse is not None:
         log_ratio = log_ratio.clamp(-0.7, 0.7)
-    stretch = torch.where(usable, _pooled(log_ratio, _noise(mine, truth), usable).exp(), 1)
+    stretch = torch.where(usable, _pooled(log_ratio, noise, usable).exp(), 1)
     return Correction(torch.where(usable, wanted_mean - stretch * mean, 0), stretch, sparse)
 
 
 def _noise(mine: Tensor, truth: Tensor) -> Tensor:
-    """The sampling variance of the log ratio of two standard deviations on the same draws."""
+    """The sampling variance of the log ratio of two standard deviations."""
     shares = [(x - x.mean(0)).square() / x.var(0).clamp(min=1e-300) for x in (mine, truth)]
-    return (shares[0] - shares[1]).var(0) / (4 * len(mine))
+    if len(mine) == len(truth):
+        return (shares[0] - shares[1]).var(0) / (4 * len(mine))
+    return shares[0].var(0) / (4 * len(mine)) + shares[1].var(0) / (4 * len(truth))
 
 
 def _pooled(log_ratio: Tensor, noise: Tensor, usable: Tensor) -> Tensor:

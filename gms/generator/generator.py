@@ -179,7 +179,7 @@ class _GeneratorMap(WeightMap):
         self.knots = self.core.knots_of(self.grid)
         self.params = self.core.fits[self.knots].cpu().numpy()
         self.chunk = max(1, min(self.core.chunk, 2**23 // self.params.size))
-        report = contents.report
+        self.term_acceleration, report = contents.acceleration.numpy(), contents.report
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
         if model is not None:
             self.exact = model.weight_map()
@@ -215,6 +215,14 @@ class _GeneratorMap(WeightMap):
 
     def influence(self, point: int) -> np.ndarray:
         return self.core.first_order_effects(self.knots[point]).cpu().numpy()
+
+    def acceleration(self, jacobian: np.ndarray | None = None) -> np.ndarray:
+        """The rows' own for a function of one term, and the subgroups' for any other."""
+        if jacobian is None:
+            return self.term_acceleration
+        of_one_term = (jacobian != 0).sum(0) == 1
+        kept = self.term_acceleration @ np.sign(jacobian)
+        return np.where(of_one_term, kept, super().acceleration(jacobian))
 
     def design(self, new_rows: Any) -> np.ndarray:
         return super().design(new_rows) if self.model is None else self.exact.design(new_rows)

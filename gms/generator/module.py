@@ -182,7 +182,10 @@ class GeneratorModule(LightningModule):
         report = measure(
             core, judge, rng, None, (task.subgroup_error, task.contrast_error), history
         )
-        contents = Contents(model.description, core, task.coverage, report, fingerprint(model))
+        acceleration = torch.from_numpy(model.weight_map().acceleration())
+        contents = Contents(
+            model.description, core, task.coverage, report, fingerprint(model), acceleration
+        )
         generator = Generator(contents, model)
         generator.warn_if_untrusted()
         return generator

@@ -19,6 +19,7 @@ KINKED_ERROR_LIMIT = 0.9
 INNER_ALLOWANCE = 1.5
 SE_LIMIT = 0.05
 CV_LIMIT = 0.02
+TIED_LIMIT = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,12 +31,14 @@ class Report(Summarised):
 
     Attributes:
         error, raw_error: with and without the correction.
-        se_ratio: the mean ratio of the generator's standard errors to the exact ones.
+        se_ratio: the mean ratio of the generator's standard errors to the exact ones; for
+            quantiles, to those of the bootstrap of rows.
         subgroup_error: the relative error in a term's standard error that comes from weighting
             subgroups and not rows. `contrast_error` is the same for a typical contrast.
         inner_error: the error of a double bootstrap's inner deviations, if it was trained for one.
         between_error: the error away from the grid points, if there is a grid.
         cv_error: the largest relative error of the cross-validation curve, if there are folds.
+        tied_share: for quantiles, the largest share of a term's exact draws on their median.
         n_draws, n_failed: the exact solves behind these figures, and those with no solution.
         terms: `error` and `se_ratio` for each term and grid point.
         history: the raw error as training went on, with the seconds spent, by step.
@@ -50,6 +53,7 @@ class Report(Summarised):
     inner_error: float | None
     between_error: float | None
     cv_error: float | None
+    tied_share: float
     n_draws: int
     n_failed: int
     kinked: bool
@@ -65,7 +69,9 @@ class Report(Summarised):
         by_point = self.terms.groupby(np.arange(len(self.terms)) // self._n_terms)
         error = max(np.sqrt(by_point["error"].apply(lambda e: (e**2).mean())).max(), self.error)
         se_gap = abs(self.se_ratio - 1)
-        se_noise = 2 * min(self.error, 1) / np.sqrt(self.n_draws * self._n_terms)
+        se_noise = (
+            2 * (1 if self.kinked else min(self.error, 1)) / np.sqrt(self.n_draws * self._n_terms)
+        )
         checks = [
             (error, limit, f"Its error reaches {error:.2f} SD. {longer}"),
             (self.between_error, limit, "It is inaccurate between grid points. Use a finer grid."),
@@ -82,6 +88,12 @@ class Report(Summarised):
                 "Raise n_groups, and keep balance=True.",
             ),
             (self.cv_error, CV_LIMIT, f"Its cross-validation curve is inaccurate. {longer}"),
+            (
+                self.tied_share,
+                TIED_LIMIT,
+                "The response has so many ties that exact draws pile on single values, which a "
+                "generator smooths over. Use the model itself.",
+            ),
             (
                 self.n_failed,
                 0,

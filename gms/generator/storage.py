@@ -34,6 +34,7 @@ class Contents:
     coverage: Coverage
     report: Report
     fingerprint: Tensor
+    acceleration: Tensor
 
 
 def save(contents: Contents, path: str | PathLike[str]) -> None:
@@ -48,7 +49,11 @@ def save(contents: Contents, path: str | PathLike[str]) -> None:
         "report.pairs": report.pairs,
     }
     tensors = {name: torch.tensor(array) for name, array in arrays.items() if array is not None}
-    tensors |= {"fits": core.fits, "fingerprint": contents.fingerprint}
+    tensors |= {
+        "fits": core.fits,
+        "fingerprint": contents.fingerprint,
+        "acceleration": contents.acceleration,
+    }
     parts = {
         "network": core.network.state_dict(),
         "frame": vars(core.frame),
@@ -140,7 +145,14 @@ def _assemble(file: _Tensors, header: dict[str, Any]) -> Contents:
         history=history.astype({"step": int}).set_index("step"),
         pairs=file.take("report.pairs", 2, -1).numpy(),
     )
-    return Contents(description, core, coverage, report, file.take("fingerprint", 2, -1))
+    return Contents(
+        description,
+        core,
+        coverage,
+        report,
+        file.take("fingerprint", 2, -1),
+        file.take("acceleration", len(terms)),
+    )
 
 
 def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:

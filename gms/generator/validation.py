@@ -15,6 +15,7 @@ from gms.generator.task import Coverage
 from gms.grid import Setting
 from gms.hardware import spans
 from gms.solvers import Solver
+from gms.weights.stream import WeightStream, as_seed
 
 CORRECTION_DRAWS = 500
 VALIDATION_DRAWS = 300
@@ -55,6 +56,21 @@ class Judge:
         exact = self.exact(weights)
         solved = _solved(exact)
         return weights[solved], exact[solved]
+
+    def against_rows(
+        self, core: Core, rng: np.random.Generator, n_draws: int, raw: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Many generated draws, and exact ones for weights on the rows themselves.
+
+        Balancing cannot make subgroups stand in for rows under the quantile loss, whose slopes
+        flip as the plane moves. Its generator is therefore held to these.
+        """
+        stream = WeightStream(self.coverage.scheme, self.solver.problem.units, as_seed(rng))
+        rows = (stream.units.spread(stream[part]) for part in spans(n_draws, self.solver.chunk))
+        exact = torch.cat([self.solver.solve_grid(torch.from_numpy(w)).params.cpu() for w in rows])
+        exact = exact[_solved(exact)]
+        weights = torch.from_numpy(self.coverage.weights(rng, 8 * len(exact)))
+        return core.on_grid(weights, self.solver.problem.grid, raw), exact
 
     def second_level(
         self, core: Core, rng: np.random.Generator, weights: Tensor, exact: Tensor
@@ -100,10 +116,14 @@ class Monitor:
 def corrected(core: Core, judge: Judge, rng: np.random.Generator) -> Core:
     """The core with its corrections. The judge's grid must be the knots."""
     n_draws = judge.affordable(CORRECTION_DRAWS, CORRECTION_SOLVES)
-    weights, exact = judge.first_level(rng, n_draws)
     sparse = None if core.anchor.threshold is None else (core.anchor.threshold > 0).any(0)
-    rough = core.on_grid(weights, core.knots.grid, raw=True)
-    core = replace(core, correction=fit_correction(rough, exact, core.fits, core.fits, sparse))
+    if judge.coverage.double or not core.knots.quantiles:
+        weights, exact = judge.first_level(rng, n_draws)
+    if core.knots.quantiles:
+        rough, target = judge.against_rows(core, rng, n_draws, raw=True)
+    else:
+        rough, target = core.on_grid(weights, core.knots.grid, raw=True), exact
+    core = replace(core, correction=fit_correction(rough, target, core.fits, core.fits, sparse))
     if not judge.coverage.double:
         return core
     inner, truth, parents, true_parents = judge.second_level(core, rng, weights, exact)
@@ -121,21 +141,22 @@ def measure(
 ) -> Report:
     """The judge's grid must be the model's own."""
     problem, coverage = judge.solver.problem, judge.coverage
-    grid, kinked = (
-        problem.grid,
-        core.knots.quantiles or bool(problem.penalty and problem.penalty.l1_ratio),
-    )
+    grid, quantiles = problem.grid, core.knots.quantiles
+    kinked = quantiles or bool(problem.penalty and problem.penalty.l1_ratio)
     n_draws = n_draws or judge.affordable(VALIDATION_DRAWS, VALIDATION_SOLVES)
     weights, exact = judge.first_level(rng, n_draws)
     generated, raw = core.on_grid(weights, grid), core.on_grid(weights, grid, raw=True)
     # A term that is nearly always on one value has no spread of its own to measure against.
     floor = core.first_order_sd()[core.knots_of(grid)] * (0.5 if kinked else 1e-3) + 1e-150
-    sd = exact.std(0)
-    unit = torch.maximum(sd, floor)
+    unit = torch.maximum(exact.std(0), floor)
     errors = (generated - exact) / unit
+    mine, target = (
+        judge.against_rows(core, rng, n_draws, False) if quantiles else (generated, exact)
+    )
+    sd = target.std(0)
     terms = {
         "error": errors.square().mean(0).sqrt().flatten(),
-        "se_ratio": (torch.maximum(generated.std(0), floor) / unit).flatten(),
+        "se_ratio": (torch.maximum(mine.std(0), floor) / torch.maximum(sd, floor)).flatten(),
     }
     inner_error = between_error = None
     if coverage.double:
@@ -156,6 +177,7 @@ def measure(
         inner_error=inner_error,
         between_error=between_error,
         cv_error=None if coverage.folds is None else _cv_error(core, judge, coverage.folds),
+        tied_share=float((target == target.median(0).values).double().mean(0).max()) * quantiles,
         n_draws=n_draws,
         n_failed=n_draws - len(weights),
         kinked=kinked,

@@ -10,6 +10,7 @@ from gms.weight_map import WeightMap
 
 # Maps (B, K) values to (B, K') values.
 Function = Callable[[np.ndarray], np.ndarray]
+PROPER_NAMES = ("bayesian", "poisson", "mammen")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +47,7 @@ class Origin:
 
     @cached_property
     def acceleration(self) -> np.ndarray:
-        """BCa's acceleration: a sixth of the skewness of the summed influence values."""
-        n_points, p = self.weight_map.params.shape
-        influences = map(self.weight_map.influence, range(n_points))
-        if self.function is None:
-            return np.concatenate([self._skewness(influence) for influence in influences]) / 6
-        blocks = self.jacobian.reshape(n_points, p, -1)
-        total = sum(influence @ block for influence, block in zip(influences, blocks, strict=True))
-        return self._skewness(np.asarray(total)) / 6
-
-    def _skewness(self, sums: np.ndarray) -> np.ndarray:
-        each = self.weight_map.units.per_observation(sums)
-        variance = (sums * each).sum(0)
-        return (sums * each**2).sum(0) / np.where(variance > 0, variance, 1) ** 1.5
+        return self.weight_map.acceleration(None if self.function is None else self.jacobian)
 
     def lines(self) -> list[str]:
         """For the head of a summary."""
@@ -76,6 +65,3 @@ class Origin:
             inner = f" and {self.n_inner_failed:,} inner draws" if self.n_inner else ""
             lines.append(f"{self.n_draws - len(self.draws):,} draws{inner} failed and are left out")
         return lines
-
-
-PROPER_NAMES = ("bayesian", "poisson", "mammen")

@@ -40,7 +40,7 @@ def plot_draws(
     if kind == "distributions":
         return _distributions(draws.samples, table if terms else table[:MAX_PANELS], caption)
     band = draws.conf_int(level, method, simultaneous=grids[0])[chosen]
-    return _bands(table.join(band, rsuffix="_joint"), caption, None if terms else MAX_PANELS)
+    return _bands(table.join(band.add_suffix("_joint")), caption, None if terms else MAX_PANELS)
 
 
 def _intervals(table: pd.DataFrame, caption: str) -> "Figure":

@@ -34,7 +34,7 @@ class ExactMap(WeightMap):
         return self.solver.solve_grid(torch.from_numpy(self.units.spread(weights)))
 
     def influence(self, point: int) -> np.ndarray:
-        return self.problem.unit_sums(self.solver.linearise(point).influence).cpu().numpy()
+        return self.problem.unit_sums(self.solver.deletion_influence(point)).cpu().numpy()
 
     def design(self, new_rows: Any) -> np.ndarray:
         return super().design(new_rows) if self.encoder is None else self.encoder(new_rows)

@@ -159,9 +159,11 @@ class Model:
         title: str,
     ) -> None:
         loss = objective.loss if isinstance(objective, LinearObjective) else None
-        prior = torch.from_numpy(sampling.prior).to(start.device)
+        prior, frequency = (
+            torch.from_numpy(a).to(start) for a in (sampling.prior, sampling.frequency)
+        )
         grid = Grid(eta=loss.eta if loss else None)
-        problem = Problem(objective, prior, sampling.units, terms, grid, start, device)
+        problem = Problem(objective, prior, frequency, sampling.units, terms, grid, start, device)
         if penalty is not None:
             problem = _penalised(problem, penalty)
             lam = problem.grid.lam

@@ -17,6 +17,7 @@ class Sampling:
     """`prior` sums to one. `n_observations` is the number of rows in the expanded table."""
 
     prior: np.ndarray
+    frequency: np.ndarray
     units: Units
     unit: str
     n_observations: float
@@ -38,7 +39,7 @@ def read_sampling(
     counts = counts * (given > 0)
     if not counts.any():
         raise InputError("Every row has a weight or a frequency of zero.")
-    prior = given / given.max() * counts
+    prior, row_counts = given / given.max() * counts, counts.clip(min=1)
     n_observations = float(counts.sum())
     notes = ["sampling weights"] if weights is not None else []
     if frequency is not None:
@@ -55,7 +56,9 @@ def read_sampling(
         notes.append(f"{len(units.stratum_sizes):,} strata")
         _check_strata(units.stratum_sizes, unit)
     weighted = bool(np.ptp(given[given > 0]) > 0)
-    return Sampling(prior / prior.sum(), units, unit, n_observations, weighted, tuple(notes))
+    return Sampling(
+        prior / prior.sum(), row_counts, units, unit, n_observations, weighted, tuple(notes)
+    )
 
 
 def _weights(name: str, values: Any, n_rows: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gms.grid import Grid, Setting
 from gms.hardware import chunk_size, precise_device, spans
-from gms.losses import Objective
+from gms.losses import LinearObjective, Objective
 from gms.penalties import BoundPenalty
 from gms.weights.units import Units
 
@@ -27,10 +27,14 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A weighted M-estimation problem. Tensors are float64, and `prior` sums to one."""
+    """A weighted M-estimation problem. Tensors are float64, and `prior` sums to one.
+
+    `frequency` is the number of identical observations that each row stands for.
+    """
 
     objective: Objective
     prior: Tensor
+    frequency: Tensor
     units: Units
     terms: Sequence[str]
     grid: Grid
@@ -44,6 +48,7 @@ class Problem:
             self,
             objective=self.objective.to(home, torch.float64),
             prior=self.prior.to(home),
+            frequency=self.frequency.to(home),
             start=self.start.to(home),
             device=device,
             penalty=None if self.penalty is None else self.penalty.to(home),
@@ -134,6 +139,23 @@ class Solver(ABC):
     @abstractmethod
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         """Solve one chunk whose settings lie closest to the grid point `point`."""
+
+    def deletion_influence(self, point: int) -> Tensor:
+        """Each row's influence, (n, p), as the jackknife would find it but with no refit.
+
+        Deleting a row moves a fit by its influence over one minus its leverage: exactly so for
+        least squares. Where leverage is not defined, this is the plain influence.
+        """
+        problem, local = self.problem, self.linearise(point)
+        objective, rows_are_units = problem.objective, problem.units.of_row is None
+        if not (
+            isinstance(objective, LinearObjective) and objective.loss.smooth and rows_are_units
+        ):
+            return local.influence
+        z, eta = objective.predictor(self.fits[point][None]), self.setting_at(point).eta
+        share = objective.loss.curvature(z, objective.response, eta)[0] * problem.prior
+        leverage = (objective.design @ local.root).square().sum(1) * share / problem.frequency
+        return local.influence / (1 - leverage).clamp(min=0.01)[:, None]
 
     def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
         """Improve rough estimates at a grid point. By default, solve outright."""

@@ -9,7 +9,7 @@ from gms.errors import ConvergenceError, InputError, SeparationError, listed
 from gms.grid import Setting
 from gms.losses import LinearObjective, Objective
 from gms.solvers.base import Status
-from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, newton
+from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, exceeds, newton
 from gms.solvers.whitening import design_basis, flat_terms, whiten
 
 
@@ -54,7 +54,7 @@ def fit_smooth(
     curvature = local.hessian(moved, prior[None], setting.eta)
     flat = flat_terms(curvature, basis, CURVATURE_FLOOR)[0].tolist()
     names = listed(term for term, is_flat in zip(terms, flat, strict=True) if is_flat)
-    if status[0] == Status.NOT_CONVERGED:
+    if status[0] == Status.NOT_CONVERGED and exceeds(curvature, CURVATURE_FLOOR)[0]:
         raise ConvergenceError(
             f"The fit did not converge in {MAX_STEPS} Newton steps; it is least determined in "
             f"{names}. The loss must be smooth and have a minimum: check it and the starting "

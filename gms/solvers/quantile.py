@@ -87,7 +87,7 @@ class QuantileSolver(Solver):
         """
         prior, q = self.problem.prior, float(self.problem.grid.points[point][1] or 0)
         residual = self._residual(self._anchors[0][point])
-        n = float(1 / (prior.square() / self._counts).sum())
+        n = float(1 / (prior.square() / self.problem.frequency).sum())
         z = ndtri(q)
         width = n ** (-1 / 3) * (ndtri(0.975) ** 2 * 1.5 * np.exp(-z * z) / (2 * pi)) ** (1 / 3)
         width /= (2 * z * z + 1) ** (1 / 3)
@@ -114,13 +114,7 @@ class QuantileSolver(Solver):
         effects = torch.cat([self.objective.design @ root @ root.T for root in roots], dim=1)
         q = prior.new_tensor([grid.points[k][1] for k in points]).repeat_interleave(len(roots[0]))
         bridge = torch.minimum(q, q[:, None]) - q * q[:, None]
-        return bridge * ((effects.T * prior.square() / self._counts) @ effects)
-
-    @cached_property
-    def _counts(self) -> Tensor:
-        units = self.problem.units
-        counts = units.spread(units.multiplicity).clip(min=1)
-        return torch.from_numpy(counts).to(self.problem.prior)
+        return bridge * ((effects.T * prior.square() / self.problem.frequency) @ effects)
 
     def _residual(self, centre: Tensor) -> Tensor:
         return self._white.response - self._white.design @ centre

@@ -51,6 +51,12 @@ class Units:
         """Unit sums, (size, k), shared out among each unit's identical observations."""
         return sums if self.counts is None else sums / np.maximum(self.counts, 1)[:, None]
 
+    def skewness(self, sums: np.ndarray) -> np.ndarray:
+        """The skewness of the total of centred unit sums, (size, k), over their observations."""
+        each = self.per_observation(sums)
+        variance = (sums * each).sum(0)
+        return (sums * each**2).sum(0) / np.where(variance > 0, variance, 1) ** 1.5
+
 
 def group_sums(values: np.ndarray, group: np.ndarray, n_groups: int | None = None) -> np.ndarray:
     """Sum the rows of `values` within each group."""

@@ -33,13 +33,9 @@ def against_the_paper(model):
     warnings.simplefilter("ignore", gms.AccuracyWarning)
     paper, seconds = timed(gms.train, model, preset="paper", early_stopping=False, seed=0)
     report = paper.validate(2000, seed=1)
-    print(
-        f"paper, 20,000 steps: error {report.error:.3f}, SE ratio {report.se_ratio:.2f}, {seconds:.0f} s"
-    )
+    print(f"paper: error {report.error:.3f}, SE ratio {report.se_ratio:.2f}, {seconds:.0f} s")
     stopped = gms.train(model, preset="paper", seed=0).report
-    print(
-        f"paper, with its stopping rule: step {stopped.history.index[-1]}, error {stopped.error:.2f}"
-    )
+    print(f"with its stopping rule: step {stopped.history.index[-1]}, error {stopped.error:.2f}")
     for options in ({"tolerance": 0.9 * report.error}, {}):
         ours, taken = timed(gms.train, model, seed=0, **options)
         error = ours.validate(2000, seed=1).error

@@ -71,6 +71,7 @@ if __name__ == "__main__":
         seconds, lams, folds, memory = alone(exact, l1_ratio, n_draws)
         peer = on_every_core(path_loop, l1_ratio, lams, folds) * N_DRAWS
         print(
-            f"{name}: {seconds:.1f} s, {memory:.2f} GB; scikit-learn {peer:.0f} s, {peer / seconds:.1f} x"
+            f"{name}: {seconds:.1f} s, {memory:.2f} GB; "
+            f"scikit-learn {peer:.0f} s, {peer / seconds:.1f} x"
         )
     alone(generated)
