@@ -10,6 +10,7 @@ import pandas as pd
 from gms.errors import AccuracyWarning, InputError, warn
 from gms.grid import Grid
 from gms.hardware import Device
+from gms.rows import Rows
 from gms.solvers import Problem, Solution
 from gms.weights.schemes import Scheme, UserSampler
 from gms.weights.stream import WeightStream
@@ -33,6 +34,7 @@ class Description:
     unit: str
     smooth: bool
     penalised: bool
+    has_offset: bool
 
     @property
     def index(self) -> pd.Index:
@@ -53,8 +55,8 @@ class WeightMap(ABC):
     chunk: int
     # The data, where they are at hand.
     problem: Problem | None = None
-    # Which rows of the user's table a formula kept.
-    kept_rows: np.ndarray | None = None
+    # The labels of the user's rows, if they came in a table.
+    rows: Rows | None = None
     # Why the joint distribution of several terms is less accurate than each alone, if it is.
     joint_doubt: str | None = None
     # The units' cross-validation folds, where the map is tied to one set of them.

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from sklearn.linear_model import LassoCV
 from test_penalties import sklearn_elastic_net
 
@@ -78,6 +79,35 @@ def test_fold_labels_may_cover_dropped_rows(frame):
     assert gms.cross_validate(model, frame["level"]).mean.equals(
         gms.cross_validate(model, frame["level"][10:]).mean
     )
+
+
+def test_fold_labels_follow_the_index(frame):
+    model = gms.Model.from_formula("y ~ x + z", frame[::-1], penalty=gms.Ridge([0.1, 1]))
+    assert (gms.cross_validate(model, frame["times"] - 1).folds == frame["times"][::-1] - 1).all()
+
+
+def test_frequency_counts_are_shared_among_the_folds(frame):
+    long = frame[["event", "level"]].assign(high=frame["x"] > 0).loc[frame.index.repeat(10)]
+    options = {"loss": "logistic", "penalty": gms.Lasso([0.2, 0.03, 0.001])}
+    short = gms.Model.from_formula(
+        "event ~ level + high", long.value_counts().reset_index(), frequency="count", **options
+    )
+    models = short, gms.Model.from_formula("event ~ level + high", long, **options)
+    counted, expanded = (gms.cross_validate(model, 5, 200, seed=0) for model in models)
+    np.testing.assert_allclose(counted.mean, expanded.mean, rtol=0.005)
+    np.testing.assert_allclose(counted.samples.std(), expanded.samples.std(), rtol=0.25)
+
+
+def test_own_loss_may_close_over_its_data(frame):
+    X, y, penalty = frame[["x", "z"]], torch.tensor(frame["y"]), gms.Ridge([0.1, 1])
+    own = gms.Model.from_loss(
+        lambda b, X: (y - X @ b) ** 2 / 2, (X,), start=[0, 0], penalty=penalty
+    )
+    curves = [
+        gms.cross_validate(model, 5, seed=0).mean
+        for model in (own, gms.Model(X, y, penalty=penalty))
+    ]
+    np.testing.assert_allclose(*curves)
 
 
 def test_an_unpenalised_model_is_refused(mild):

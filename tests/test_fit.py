@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import torch
+from scipy import stats
 from scipy.optimize import least_squares as scipy_least_squares
 
 import gms
@@ -46,7 +47,6 @@ def test_weighted_fits_with_an_offset_equal_statsmodels(frame, response, loss, f
     truth = peer.fit(tol=1e-12, tol_criterion="params")
     fit = gms.Model(X, y, loss=loss, offset=offset, weights=frame["w"]).fit()
     assert in_se(fit.params, truth.params, truth.bse) < 1e-6
-    np.testing.assert_allclose(fit.cov(kind="model"), truth.cov_params(), rtol=1e-6)
     theta = truth.params.to_numpy()
     effects = peer.score_obs(theta, scale=1) @ np.linalg.inv(
         peer.hessian(theta, scale=1, observed=True)
@@ -64,6 +64,54 @@ def test_huber_equals_scipy(frame, delta):
     np.testing.assert_allclose(
         gms.Model(X, y, loss=gms.Huber(delta)).fit().params, truth.x, atol=1e-7
     )
+
+
+@pytest.mark.parametrize(("response", "loss", "family"), GLMS, ids=lambda value: str(value)[:9])
+def test_model_covariances_equal_statsmodels(frame, response, loss, family):
+    X, y = design(frame), frame[response]
+    truth = sm.GLM(y, X, family, freq_weights=frame["times"]).fit(tol=1e-12, tol_criterion="params")
+    fit = gms.Model(X, y, loss=loss, frequency=frame["times"]).fit()
+    np.testing.assert_allclose(fit.cov(kind="model"), truth.cov_params(), rtol=1e-6)
+
+
+def test_a_likelihood_that_does_not_fit_warns(frame, visits):
+    squares = gms.Model.from_loss(lambda b, y: (y - b) ** 2 / 2, (10 * frame["y"],), start=[0])
+    with pytest.warns(gms.StatisticalWarning, match="trust the loss"):
+        squares.fit().conf_int(method="profile")
+    with pytest.warns(gms.StatisticalWarning, match="Overdispersion"):
+        visits.fit().cov(kind="model")
+    with pytest.raises(gms.InputError, match="no scale"):
+        gms.Model.from_formula("event ~ x", frame, loss="logistic", weights="w").fit().cov(
+            kind="model"
+        )
+
+
+def test_high_leverage_warns(frame):
+    with pytest.warns(gms.StatisticalWarning, match="5 degrees of freedom on 20"):
+        gms.Model.from_formula("y ~ x + z + level", frame[:20]).fit().cov()
+    frame.loc[7, "level"] = "alone"
+    model = gms.Model.from_formula("y ~ level", frame)
+    for question in (model.fit().cov, lambda: gms.bootstrap(model, 10)):
+        with pytest.warns(gms.StatisticalWarning, match="exactly through row 7"):
+            question()
+
+
+def test_own_loss_may_step_outside_a_distributions_range():
+    y = np.random.default_rng(0).gamma(2, 3, 200)
+    model = gms.Model.from_loss(
+        lambda t, y: -torch.distributions.Gamma(t[0], t[1]).log_prob(y), (y,), start=[1, 1]
+    )
+    shape, _, scale = stats.gamma.fit(y, floc=0)
+    np.testing.assert_allclose(model.fit().params, [shape, 1 / scale], rtol=1e-6)
+
+
+def test_own_loss_takes_integers_as_numbers_and_as_indices(frame):
+    year, group, y = np.arange(1700, 2000), np.arange(300) % 2, frame["y"]
+    model = gms.Model.from_loss(
+        lambda t, a, g, y: (y - t[g] - t[2] * a.log()) ** 2, (year, group, y), start=[0, 0, 0]
+    )
+    truth = sm.OLS(y, np.column_stack([np.eye(2)[group], np.log(year)])).fit()
+    assert in_se(model.fit().params, truth.params, truth.bse) < 1e-6
 
 
 def test_a_tiny_huber_threshold_warns_about_the_sandwich(engel):
@@ -113,6 +161,7 @@ def test_stratified_sandwich_is_the_closed_form_for_a_mean(frame):
     assert fit.se.item() == pytest.approx(np.sqrt((within**2).sum()) / len(frame))
 
 
+@pytest.mark.filterwarnings("ignore:.*trust the loss")
 @pytest.mark.parametrize("case", R["profile"], ids=lambda case: case["loss"])
 def test_profile_intervals_equal_r(rand, case):
     model = gms.Model.from_formula(case["formula"], rand[:300], loss=case["loss"])

@@ -117,6 +117,27 @@ def test_subgroups_respect_the_design(option, scheme):
     )
 
 
+@pytest.mark.parametrize("scheme", ["bayesian", "multinomial", "poisson", "mammen"])
+def test_many_strata_with_few_subgroups_each(scheme):
+    strata = np.arange(1200) % 40
+    y = strata / 5 + np.random.default_rng(0).normal(size=1200)
+    model = gms.Model(np.ones(1200), y, strata=strata)
+    generator = gms.train(model, scheme=scheme, n_groups=80, seed=0, max_steps=1)
+    mine, exact = (
+        gms.bootstrap(source, 20_000, scheme=scheme, seed=0).se for source in (generator, model)
+    )
+    np.testing.assert_allclose(mine, exact, rtol=0.03)
+
+
+def test_a_sampler_that_ties_rows_together_is_caught():
+    def in_runs(rng, n_draws, n_units):
+        return np.repeat(rng.exponential(size=(n_draws, n_units // 10)), 10, axis=1)
+
+    y = np.repeat(np.random.default_rng(0).normal(size=100), 10)
+    with pytest.warns(gms.AccuracyWarning, match="treat all units alike"):
+        gms.train(gms.Model(np.ones(1000), y), scheme=in_runs, seed=0, max_steps=1)
+
+
 def test_a_short_table_of_counts_keeps_one_subgroup_for_each_row():
     X = [[1, 0], [1, 0], [1, 1], [1, 1]]
     counts = np.array([300, 200, 150, 400])

@@ -57,7 +57,10 @@ def test_lasso_zeros_are_exact_and_as_frequent_as_they_should_be(lasso):
 
 
 def test_quantile_standard_errors_along_and_between_grid_points():
-    model = gms.Model(*quantile_design(1000, 10), loss=gms.Quantile([0.1, 0.5, 0.9]))
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(600), rng.uniform(size=(600, 7))])
+    y = X.sum(1) + (1 + X[:, 1]) * rng.standard_t(3, 600)
+    model = gms.Model(X, y, loss=gms.Quantile([0.1, 0.5, 0.9]))
     generator = gms.train(model, seed=0, max_steps=300)
     ratios = gms.bootstrap(generator, 20_000, seed=0).se / gms.bootstrap(model, 4000, seed=0).se
     assert ((ratios - 1).abs().groupby("eta").mean() < 0.05).all()
@@ -69,6 +72,13 @@ def test_quantile_standard_errors_along_and_between_grid_points():
         generator(alpha, eta=0.95)
     with pytest.raises(gms.InputError, match="Pass eta="):
         generator(alpha)
+
+
+def test_one_term_with_heavy_tailed_draws_is_named():
+    """One far row now and then swings the plane, which no subgroup weights reproduce."""
+    model = gms.Model(*quantile_design(1000, 10), loss=gms.Quantile(0.9))
+    with pytest.warns(gms.AccuracyWarning, match="standard errors for 'x1' are far off"):
+        gms.train(model, seed=0, max_steps=100).validate(4000, seed=0)
 
 
 def test_lam_and_eta_together_survive_a_reload(frame, tmp_path):

@@ -54,6 +54,19 @@ def test_binary_responses_in_any_coding(frame, levels):
     assert f"success is '{levels[1]}'" in model.fit().summary()
 
 
+def test_integers_do_not_overflow_and_stay_labels(frame):
+    frame["people"] = np.arange(300) * 30_000
+    model = gms.Model.from_formula("y ~ I(people**3) + C(times)", frame)
+    dummies = pd.get_dummies(frame["times"], drop_first=True)
+    same_fit(
+        model,
+        gms.Model(
+            np.column_stack([np.ones(300), (frame["people"] * 1.0) ** 3, dummies]), frame["y"]
+        ),
+    )
+    assert "C(times)[T.2]" in model.terms
+
+
 def test_a_zero_weight_is_a_dropped_row_and_scale_is_nothing(frame):
     weights = frame["w"].where(frame.index >= 20, 0)
     dropped = gms.Model.from_formula(FORMULA, frame[20:], weights="w")
@@ -87,6 +100,16 @@ def test_the_model_keeps_its_own_copy_of_the_data(frame):
         ({}, "y ~ x", {"cluster": "household"}, "'household' is not a column"),
         ({}, "y ~ x", {"cluster": "family", "strata": "level"}, "more than one stratum"),
         ({}, "y ~ x", {"weights": np.ones(5)}, "Mismatched lengths"),
+        ({}, "y ~ pd.cut(x, [-1, 0, 1])", {}, "without a level"),
+        ({}, "y ~ C(level, levels=['a', 'b'])", {}, "without a level"),
+        ({"v": ["1", "2", "3", "n/a"] * 75}, "y ~ v", {}, "'n/a'"),
+        ({}, "z ~ x", {"loss": "logistic", "frequency": "times"}, "successes and failures"),
+        (
+            {"v": lambda f: f["x"]},
+            "y ~ x + z + v",
+            {"penalty": gms.Lasso(1, exclude=["x", "v"])},
+            "Collinear",
+        ),
         ({}, "y ~ age", {}, "no column 'age'"),
         ({}, "x + z", {}, "has the form"),
         ({}, "y ~ x +* z", {}, "Cannot read"),
@@ -160,6 +183,8 @@ def test_separation_by_a_covariate(frame, own, complete):
         (lambda theta, y: (y - theta[0]).log(), "not finite"),
         (lambda theta, y: (y - theta[0]).abs(), "gms.Quantile"),
         (lambda theta, y: (y - theta[0]) ** 2, "for 'x1'"),
+        (lambda theta, y: (y - theta[0] - theta[1] * y.mean()) ** 2, "depends on other rows"),
+        (lambda theta, y: (y - theta[0]) ** 2 + (theta[1] ** 2 - 1) ** 2, "saddle"),
     ],
 )
 def test_bad_own_losses(frame, function, message):

@@ -140,6 +140,11 @@ def test_large_bias_warns():
         (lambda b: b["x0"] / b["x3"], lambda x: x[:, :1] / x[:, 3:], ["value"]),
         (lambda b: {"gap": b.iloc[1] - b.iloc[0]}, lambda x: np.diff(x[:, :2]), ["gap"]),
         (lambda b: b - b.mean(), lambda x: x - x.mean(1, keepdims=True), ["x0", "x1", "x2", "x3"]),
+        (
+            lambda b: b["x1"] * np.all(b["x2"] > 0.1),
+            lambda x: x[:, 1:2] * (x[:, 2:3] > 0.1),
+            ["value"],
+        ),
         (lambda b: max(b), lambda x: x.max(1, keepdims=True), ["value"]),
         (lambda b: b.sum(axis=1), lambda x: x.sum(1, keepdims=True), ["value"]),
         (lambda b: np.eye(2, 4) @ b, lambda x: x[:, :2], ["value0", "value1"]),
@@ -173,6 +178,21 @@ def test_prediction_bands_reuse_the_formula(frame):
     )
     with pytest.raises(gms.InputError, match="do not fit the model"):
         draws.predict(new.assign(level="unseen"))
+
+
+def test_predictions_that_would_be_wrong_are_refused(frame):
+    centred = gms.bootstrap(gms.Model.from_formula("y ~ I(x - x.mean())", frame), 10)
+    with pytest.raises(gms.InputError, match="center"):
+        centred.predict({"x": [3.0]})
+    rates = gms.bootstrap(
+        gms.Model.from_formula("count ~ x", frame, loss="poisson", offset="z"), 10
+    )
+    with pytest.raises(gms.InputError, match="offset"):
+        rates.predict(frame[:3])
+    np.testing.assert_allclose(
+        rates.predict(frame[:3], offset=frame["z"][::-1]).params,
+        rates.predict(frame[:3], offset=0).params * np.exp(frame["z"][:3]),
+    )
 
 
 def test_results_show_in_a_notebook_with_names_escaped(frame):

@@ -138,6 +138,16 @@ def test_a_penalty_cannot_rescue_an_intercept_without_events(frame):
     assert model.solve([frame["event"] == 0], status=True)[1].tolist() == ["unidentified"]
 
 
+def test_terms_that_a_penalty_misses_are_still_checked(frame):
+    frame.loc[frame["level"] == "c", "event"] = 0
+    options = {"formula": "event ~ x + level", "data": frame, "loss": "logistic"}
+    with pytest.raises(gms.SeparationError, match=r"for 'level\[T\.c\]'"):
+        gms.Model.from_formula(penalty=gms.Penalty(lambda b: b[1] ** 2, 0.01), **options).fit()
+    lasso = gms.Model.from_formula(penalty=gms.Lasso(0.01), **options)
+    status = lasso.solve(np.ones((2, 300)), lam=[0, 0.01], status=True)[1]
+    assert status.tolist() == ["unidentified", "converged"]
+
+
 def test_refusals(frame):
     with pytest.raises(gms.InputError, match="smooth loss"):
         gms.Model.from_formula("y ~ x", frame, loss=gms.Quantile(0.5), penalty=gms.Lasso(1))

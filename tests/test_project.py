@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 # A part may import only from the rows above it.
 LAYERS = [
     ["errors", "figures", "display", "datasets"],
-    ["grid", "hardware"],
+    ["grid", "hardware", "rows"],
     ["losses", "weights"],
     ["penalties"],
     ["solvers"],

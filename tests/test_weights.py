@@ -96,6 +96,16 @@ def test_blocks_give_the_closed_form_variance_of_a_mean(scheme):
     assert "blocks" in draws.summary()
 
 
+@pytest.mark.parametrize("scheme", MOMENTS)
+def test_differences_between_strata_never_enter(scheme):
+    strata = np.r_[np.zeros(400), np.repeat([1, 2, 3], 2)]
+    noise = np.random.default_rng(0).normal(size=406)
+    draws = gms.bootstrap(
+        gms.Model(np.ones(406), 100 * strata + noise, strata=strata), 5000, scheme=scheme, seed=0
+    )
+    assert draws.se.item() == pytest.approx(noise.std() / np.sqrt(406), rel=0.05)
+
+
 def test_a_users_own_sampler(frame):
     def halves(rng, n_draws, n_units):
         return 2.0 * rng.integers(0, 2, (n_draws, n_units))

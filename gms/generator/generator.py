@@ -183,7 +183,7 @@ class _GeneratorMap(WeightMap):
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
         if model is not None:
             self.exact = model.weight_map()
-            self.problem, self.kept_rows = self.exact.problem, self.exact.kept_rows
+            self.problem, self.rows = self.exact.problem, self.exact.rows
         if model is not None and polish:
             self.chunk = min(self.chunk, model.solver.chunk)
             self.method += f", then {polish} solver steps"

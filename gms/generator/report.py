@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gms.display import Summarised, Summary
+from gms.errors import listed
 from gms.figures import panels
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ ERROR_LIMIT = 0.35
 KINKED_ERROR_LIMIT = 0.9
 INNER_ALLOWANCE = 1.5
 SE_LIMIT = 0.05
+TERM_SE_LIMIT = 0.15
 CV_LIMIT = 0.02
 TIED_LIMIT = 0.5
 
@@ -69,9 +71,9 @@ class Report(Summarised):
         by_point = self.terms.groupby(np.arange(len(self.terms)) // self._n_terms)
         error = max(np.sqrt(by_point["error"].apply(lambda e: (e**2).mean())).max(), self.error)
         se_gap = abs(self.se_ratio - 1)
-        se_noise = (
-            2 * (1 if self.kinked else min(self.error, 1)) / np.sqrt(self.n_draws * self._n_terms)
-        )
+        noise = (1 if self.kinked else min(self.error, 1)) / np.sqrt(self.n_draws)
+        term_gaps = np.log(self.terms["se_ratio"]).abs()
+        off = term_gaps.index[term_gaps > TERM_SE_LIMIT + 4 * noise]
         checks = [
             (error, limit, f"Its error reaches {error:.2f} SD. {longer}"),
             (self.between_error, limit, "It is inaccurate between grid points. Use a finer grid."),
@@ -80,12 +82,23 @@ class Report(Summarised):
                 INNER_ALLOWANCE * limit,
                 f"Its inner draws are inaccurate. {longer}",
             ),
-            (se_gap, SE_LIMIT + se_noise, f"Its standard errors are {se_gap:.0%} off. {longer}"),
+            (
+                se_gap,
+                SE_LIMIT + 2 * noise / self._n_terms**0.5,
+                f"Its standard errors are {se_gap:.0%} off. {longer}",
+            ),
+            (
+                len(off),
+                0,
+                f"Its standard errors for {listed(off)} are far off, as happens where exact "
+                "draws have heavy tails. See report.terms, and use the model for these.",
+            ),
             (
                 self.subgroup_error,
                 SE_LIMIT,
                 f"Its subgroups put {self.subgroup_error:.0%} of noise on standard errors. "
-                "Raise n_groups, and keep balance=True.",
+                "Raise n_groups and keep balance=True. A sampler of your own must treat all units "
+                "alike.",
             ),
             (self.cv_error, CV_LIMIT, f"Its cross-validation curve is inaccurate. {longer}"),
             (

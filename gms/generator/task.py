@@ -16,11 +16,11 @@ from gms.generator.recipe import Recipe
 from gms.grid import Setting
 from gms.model import Model
 from gms.solvers import QuantileSolver, Solver, solver_for
-from gms.weights.balance import balanced, mismatch
+from gms.weights.balance import balanced, mismatch, simulated_mismatch
 from gms.weights.folds import unit_folds
-from gms.weights.partition import DEFAULT_GROUPS, random_partition
-from gms.weights.schemes import Scheme, check_nests
-from gms.weights.stream import random_source
+from gms.weights.partition import random_partition
+from gms.weights.schemes import SCHEMES, Scheme, check_nests
+from gms.weights.stream import as_seed, random_source
 from gms.weights.units import Units
 
 # At most this many influence values are balanced.
@@ -126,8 +126,8 @@ def prepare(
     quantiles = isinstance(model.solver, QuantileSolver)
     knots = Knots.covering(problem.grid, quantiles)
     solver, units = solver_at_knots(model, knots), problem.units
-    fold = None if folds is None else unit_folds(folds, units, seed, model.weight_map().kept_rows)
-    partition = random_partition(units, n_groups, fold, rng, DEFAULT_GROUPS)
+    fold = None if folds is None else unit_folds(folds, units, seed, model.weight_map().rows)
+    partition = random_partition(units, n_groups, fold, rng)
 
     frame = frame_of(solver)
     influence = _influences(solver, frame)
@@ -135,6 +135,8 @@ def prepare(
         columns = influence if fold is None else [*influence, _held_out_losses(solver)]
         partition = balanced(partition, units, scheme, np.hstack(columns), len(problem.terms), rng)
     errors = np.array([mismatch(part, units, partition, scheme) for part in influence])
+    if scheme.name not in SCHEMES:
+        errors[:, 0] = simulated_mismatch(influence[0], units, partition, scheme, as_seed(rng))
     groups = partition.as_units(units)
     if recipe.anchored:
         anchor = build_anchor(solver, frame, partition.group, groups)

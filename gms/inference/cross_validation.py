@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from gms.display import Summarised, Summary, progress_bar
-from gms.errors import ConvergenceError, InputError, check_count, check_level
-from gms.hardware import Device, check_memory, chunk_size, spans
+from gms.errors import InputError, check_count, check_level
+from gms.hardware import Device, check_memory, spans
 from gms.inference import doubts, intervals, plots
 from gms.inference.failures import Failures
-from gms.weight_map import Source, WeightMap, weight_map_of
-from gms.weights.folds import unit_folds
+from gms.inference.held_out import Scorer
+from gms.weight_map import Source, weight_map_of
 from gms.weights.schemes import UserSampler
 from gms.weights.stream import as_seed
 
@@ -27,7 +26,7 @@ class CrossValidation(Summarised):
 
     Attributes:
         se: the standard error of `mean` from the spread between folds, as in glmnet.
-        folds: each row's fold.
+        folds: each row's fold; for a frequency count that is shared out, that of the most.
         samples: the bootstrapped curves, one row for each draw that succeeded.
     """
 
@@ -111,16 +110,15 @@ def cross_validate(
         )
     weight_map.require("folds")
     check_memory(n_draws, len(grid))
-    scorer = _Scorer(weight_map, _folds_of(weight_map, folds, seed))
+    scorer = Scorer(weight_map, folds, seed)
     lams = pd.Index([lam for lam, _ in grid.points], name="lam")
     mean, se = scorer.curve()
 
-    stream, failures = weight_map.stream(seed), Failures(weight_map)
+    failures = Failures(weight_map)
     curves = np.empty((n_draws, len(grid)))
     with progress_bar(n_draws, "Cross-validation", progress if n_draws else False) as bar:
         for draws in spans(n_draws, max(1, weight_map.chunk // scorer.n_folds)):
-            losses, sizes = scorer.held_out(stream[draws], failures, weight_held_out)
-            curves[draws] = losses.sum(1) / sizes.sum(1, keepdims=True)
+            curves[draws] = scorer.bootstrapped(draws, failures, weight_held_out)
             bar.update(draws.stop - draws.start)
     failures.report("fits to bootstrapped folds")
     samples = pd.DataFrame(curves, pd.RangeIndex(n_draws, name="draw"), lams).dropna()
@@ -137,72 +135,3 @@ def cross_validate(
         n_draws - len(samples),
         lines,
     )
-
-
-def _folds_of(weight_map: WeightMap, folds: Any, seed: int) -> np.ndarray:
-    """Each unit's fold."""
-    units, fixed = weight_map.units, weight_map.folds
-    if units.block is not None and units.of_row is None:
-        raise InputError("Moving blocks would straddle the folds. Use another scheme.")
-    if fixed is None:
-        return unit_folds(10 if folds is None else folds, units, seed, weight_map.kept_rows)
-    if folds is None or (np.ndim(folds) == 0 and folds == fixed.max() + 1):
-        return fixed
-    try:
-        same = np.ndim(folds) and unit_folds(folds, units, seed, weight_map.kept_rows)
-    except InputError:
-        same = 0
-    if np.ndim(same) and (pd.factorize(same)[0] == pd.factorize(fixed)[0]).all():
-        return fixed
-    raise InputError(
-        f"This generator covers only the {fixed.max() + 1} folds that it was trained with. Leave "
-        "folds= out, or train another with these folds."
-    )
-
-
-class _Scorer:
-    """Fits without each fold, and scores the fits on it."""
-
-    def __init__(self, weight_map: WeightMap, folds: np.ndarray) -> None:
-        assert weight_map.problem is not None
-        self.weight_map, self.problem = weight_map, weight_map.problem
-        self.n_folds, self.row_folds = int(folds.max()) + 1, weight_map.units.spread(folds)
-        self.training = folds != np.arange(self.n_folds)[:, None]
-        device, used = self.problem.prior.device, (self.problem.prior > 0).cpu().numpy()
-        self.rows = [np.flatnonzero((self.row_folds == k) & used) for k in range(self.n_folds)]
-        self.parts = [
-            self.problem.objective.rows(torch.from_numpy(r).to(device)) for r in self.rows
-        ]
-
-    def curve(self) -> tuple[np.ndarray, np.ndarray]:
-        failures = Failures(self.weight_map)
-        losses, sizes = self.held_out(np.ones((1, self.weight_map.units.size)), failures, True)
-        if failures.count:
-            raise ConvergenceError(
-                f"The fit did not converge without {failures.count} of the folds. A fold may "
-                "hold all the events, or a whole level of an unpenalised term: use strata=."
-            )
-        losses, sizes = losses[0, sizes[0] > 0], sizes[0, sizes[0] > 0]
-        mean = losses.sum(0) / sizes.sum()
-        spread = sizes @ (losses / sizes[:, None] - mean) ** 2 / sizes.sum()
-        return mean, np.sqrt(spread / (len(sizes) - 1))
-
-    def held_out(
-        self, weights: np.ndarray, failures: Failures, weight_held_out: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Summed held-out losses, (B, folds, G), and the weight of each fold, (B, folds)."""
-        prior, shape = self.problem.prior, self.weight_map.params.shape
-        masked = (weights[:, None] * self.training).reshape(-1, weights.shape[1])
-        fits = failures.record(self.weight_map.without_fold(masked))
-        params = torch.from_numpy(fits).to(prior).view(len(weights), self.n_folds, *shape)
-        scoring = weights if weight_held_out else np.ones_like(weights)
-        row_weights = torch.from_numpy(self.weight_map.units.spread(scoring)).to(prior) * prior
-        eta = self.problem.grid.at(0).to(prior.device).eta
-        totals = prior.new_empty(params.shape[:3])
-        for fold, (rows, part) in enumerate(zip(self.rows, self.parts, strict=True)):
-            for draws in spans(len(weights), chunk_size(shape[0] * len(rows), prior.device)):
-                theta = params[draws, fold]
-                losses = part.losses(theta.flatten(0, 1), eta).view(*theta.shape[:2], len(rows))
-                totals[draws, fold] = (losses @ row_weights[draws, rows, None])[..., 0]
-        sizes = torch.stack([row_weights[:, rows].sum(1) for rows in self.rows], dim=1)
-        return totals.cpu().numpy(), sizes.cpu().numpy()

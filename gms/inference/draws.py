@@ -15,6 +15,7 @@ from gms.inference.intervals import Bound, Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
 from gms.losses import inverse_link
+from gms.rows import aligned
 from gms.weights.stream import random_source
 
 if TYPE_CHECKING:
@@ -154,17 +155,24 @@ class Draws(Summarised):
         examples = np.vstack([self._sample.estimate, self._sample.draws[:5]])
         return self._through(*over_draws(function, self._index, examples))
 
-    def predict(self, new_rows: Any, *, scale: str = "response", offset: Any = 0.0) -> "Draws":
+    def predict(self, new_rows: Any, *, scale: str = "response", offset: Any = None) -> "Draws":
         """Draws of the fitted mean (or quantile) at new rows; `conf_int` gives its band.
 
         A formula model takes a table of raw columns, and any other a design matrix. `scale` is
-        "response" or "link". The model's own offset is not carried over: pass the new rows'.
+        "response" or "link". A model with an offset needs the new rows' too.
         """
         check_choice("scale", scale, ("response", "link"))
         weight_map = self._origin.weight_map
         if self._origin.function is not None or weight_map.description.loss == "own":
             raise InputError("predict needs the coefficients of a built-in loss. Use transform.")
-        design, shift = weight_map.design(new_rows), np.asarray(offset, dtype=float)
+        if offset is None and weight_map.description.has_offset:
+            raise InputError("The model has an offset: pass the new rows', or offset=0 for rates.")
+        if isinstance(new_rows, pd.DataFrame):
+            offset = aligned("offset", offset, new_rows.index)
+        design, shift = (
+            weight_map.design(new_rows),
+            np.asarray(0 if offset is None else offset, float),
+        )
         if shift.shape not in ((), (len(design),)):
             raise InputError("offset must be one number, or one for each new row.")
         if not (np.isfinite(design).all() and np.isfinite(shift).all()):

@@ -16,7 +16,7 @@ def over_draws(
     """The function on (B, K) arrays, and the labels of its results.
 
     It is defined by what it does to one Series of coefficients. If it does the same to each
-    row of a DataFrame, which is checked on `examples`, it gets all the draws at once.
+    row of a DataFrame, which is checked on a dozen of them, it gets all the draws at once.
     """
 
     def on_frame(values: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -25,29 +25,36 @@ def over_draws(
     def one_by_one(values: np.ndarray) -> np.ndarray:
         return np.stack([_vector(function(pd.Series(row, index)))[0] for row in values])
 
-    # An unequal shape keeps a function that works along the wrong axis from passing the check.
-    examples = examples[:-1] if len(examples) == len(index) else examples
     try:
-        together, labels = on_frame(examples)
-    except Exception:
-        together = None
-    try:
-        labels = _vector(function(pd.Series(examples[0], index)))[1]
-    except Exception:
-        if together is None:
-            raise
-        expected = together  # written for a DataFrame alone
-    else:
-        expected = one_by_one(examples)
-    agree = together is not None and together.shape == expected.shape
-    agree = agree and np.allclose(together, expected, rtol=1e-10, atol=0, equal_nan=True)  # type: ignore[arg-type]
-    width = expected.shape[1]
+        first, labels = _vector(function(pd.Series(examples[0], index)))
+        takes_series = True
+    except Exception as error:
+        try:  # written for a DataFrame alone
+            (first, *_), labels = on_frame(examples)
+        except Exception:
+            raise error from None
+        takes_series = False
+
+    def at_once(values: np.ndarray) -> np.ndarray | None:
+        spots = np.linspace(0, len(values) - 1, 12).astype(int)
+        try:
+            results = on_frame(values)[0]
+        except Exception:
+            return None
+        expected = one_by_one(values[spots])
+        agree = results[spots].shape == expected.shape and np.allclose(
+            results[spots], expected, 1e-10, 0, True
+        )
+        return results if agree else None
+
+    width = len(first)
     if labels is None:
         labels = ["value"] if width == 1 else [f"value{j}" for j in range(width)]
     labels = labels if isinstance(labels, pd.Index) else pd.Index(labels, name="term")
 
     def checked(values: np.ndarray) -> np.ndarray:
-        results = on_frame(values)[0] if agree else one_by_one(values)
+        results = at_once(values) if takes_series else on_frame(values)[0]
+        results = one_by_one(values) if results is None else results
         if (broken := ~np.isfinite(results).all(0)).any():
             raise InputError(
                 f"The transform is not finite in some draws of {listed(labels[broken])}."

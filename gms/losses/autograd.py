@@ -21,12 +21,13 @@ class AutogradObjective(Objective):
     function: Callable[..., Tensor]
     tensors: tuple[Tensor, ...]
     vectorised: bool = True
+    kept: Tensor | None = None
     centre: Tensor | None = None
     basis: Tensor | None = None
 
     @property
     def n_rows(self) -> int:
-        return len(self.tensors[0])
+        return len(self.tensors[0] if self.kept is None else self.kept)
 
     @property
     def data(self) -> tuple[Tensor, ...]:
@@ -36,11 +37,24 @@ class AutogradObjective(Objective):
         at = theta.to(self.tensors[0].device).double()
         if self.centre is not None and self.basis is not None:
             at = self.centre + at @ self.basis.T
-        if self.vectorised:
-            losses = torch.vmap(lambda one: self.function(one, *self.tensors))(at)
-        else:
-            losses = torch.stack([self.function(one, *self.tensors) for one in at])
-        return losses.to(theta.dtype).to(theta.device)
+        losses = self._batched(at) if self.vectorised else None
+        losses = torch.stack([self._alone(one) for one in at]) if losses is None else losses
+        return (
+            (losses if self.kept is None else losses[:, self.kept]).to(theta.dtype).to(theta.device)
+        )
+
+    def _batched(self, at: Tensor) -> Tensor | None:
+        try:
+            return torch.vmap(lambda one: self.function(one, *self.tensors))(at)
+        except RuntimeError:  # such as a range check, which vmap can pass but cannot report
+            return None
+
+    def _alone(self, theta: Tensor) -> Tensor:
+        try:
+            return self.function(theta, *self.tensors)
+        except (ValueError, torch.linalg.LinAlgError):
+            # A trial step left the parameters' range. NaN makes the solver step back.
+            return (theta.sum() * torch.nan).expand(len(self.tensors[0]))
 
     @torch.enable_grad()
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
@@ -73,8 +87,9 @@ class AutogradObjective(Objective):
             columns.append(_derivative(slope.gather(1, terms[part]).sum(), weights))
         return torch.cat(columns).T
 
-    def rows(self, index: Tensor | slice) -> "AutogradObjective":
-        return replace(self, tensors=tuple(tensor[index] for tensor in self.tensors))
+    def rows(self, index: Tensor) -> "AutogradObjective":
+        # The function may close over other data of full length, so it still sees every row.
+        return replace(self, kept=index if self.kept is None else self.kept[index])
 
     def around(self, centre: Tensor, basis: Tensor) -> "AutogradObjective":
         if self.centre is not None and self.basis is not None:

@@ -47,7 +47,7 @@ class Objective(ABC):
         """Each row's gradient at one theta of shape (p,), as (n, p)."""
 
     @abstractmethod
-    def rows(self, index: Tensor | slice) -> "Objective":
+    def rows(self, index: Tensor) -> "Objective":
         """The same loss on some of the rows."""
 
     @abstractmethod
@@ -131,7 +131,7 @@ class LinearObjective(Objective):
                 gram.addmm_(block.T * row_weights, block)
         return grams
 
-    def rows(self, index: Tensor | slice) -> "LinearObjective":
+    def rows(self, index: Tensor) -> "LinearObjective":
         return LinearObjective(self.loss, *(tensor[index] for tensor in self.data))
 
     def around(self, centre: Tensor, basis: Tensor) -> "LinearObjective":

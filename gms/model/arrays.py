@@ -36,9 +36,8 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
             values.select_dtypes(exclude=["number", "bool"]) if hasattr(values, "columns") else []
         )
         where = f" in {listed(text)}" if len(list(text)) else ""
-        raise InputError(
-            f"{name} is not numeric{where} ({error}). Use Model.from_formula for factors."
-        ) from None
+        remedy = "Use Model.from_formula for factors." if where else "Convert it to numbers."
+        raise InputError(f"{name} is not numeric{where} ({error}). {remedy}") from None
     if not np.isfinite(array).all():
         row, *rest = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
         kind = "a missing value" if np.isnan(np.atleast_1d(array)[row, *rest]) else "an infinity"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from gms.rows import Rows
 from gms.solvers import Problem, Solution, Solver
 from gms.weight_map import Description, WeightMap
 from gms.weights.schemes import Scheme
@@ -21,13 +22,14 @@ class ExactMap(WeightMap):
         description: Description,
         scheme: Scheme,
         encoder: Callable[[Any], np.ndarray] | None,
-        kept_rows: np.ndarray | None,
+        rows: Rows | None,
     ) -> None:
-        self.kept_rows = kept_rows
+        self.rows = rows
         self.solver, self.problem, self.encoder = solver, solver.problem, encoder
         self.description, self.scheme = description, scheme
         self.units = scheme.units(self.problem.units)
         self.params = solver.fits.cpu().numpy()
+        solver.check_lone_rows()
         self.chunk = max(1, min(solver.chunk, 2**23 // self.params.size))
 
     def __call__(self, weights: np.ndarray) -> Solution:

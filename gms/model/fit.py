@@ -17,6 +17,8 @@ from gms.solvers.profile import profile_ends
 from gms.solvers.whitening import inverse_root
 from gms.weight_map import Description
 
+MAX_MEAN_LEVERAGE = 0.2
+
 
 class Fit(Summarised):
     """`params` and `se` are Series by term, or by (lam, eta, term) where there is a grid."""
@@ -59,7 +61,7 @@ class Fit(Summarised):
 
     def summary(self, level: float = 0.95) -> Summary:
         lines, table = self._description.lines, self.params.to_frame()
-        if self._is_sparse:
+        if self._description.penalised:  # shrunken estimates make Wald tests invalid
             return Summary([*lines, "For the uncertainty of this fit, use gms.bootstrap"], table)
         table = pd.concat([table, self.se, self.conf_int(level)], axis=1)
         table["p"] = 2 * ndtr(-(self.params / self.se).abs())
@@ -92,8 +94,29 @@ class Fit(Summarised):
             return self._solver.independent_covariance(points)
         for point in points:
             self._check_huber(point)
+            self._check_leverage(point)
         influence = [self._solver.linearise(point).influence for point in points]
         return self._problem.variance(torch.cat(influence, dim=1))
+
+    def _check_leverage(self, point: int) -> None:
+        self._solver.check_lone_rows()
+        n = self._sampling.n_observations
+        used = float(self._solver.leverage(point) @ self._problem.frequency)
+        if used > MAX_MEAN_LEVERAGE * n:
+            warn(
+                f"The fit uses {used:.0f} degrees of freedom on {n:.0f} observations, so sandwich "
+                "standard errors are too small. Use fewer terms, or gms.double_bootstrap."
+            )
+
+    def _check_model(self, point: int, variances: Tensor) -> None:
+        """Warn if variances that trust the loss are far from those that do not."""
+        sandwich = self._problem.variance(self._solver.linearise(point).influence).diagonal()
+        ratio = float((sandwich / variances).median().sqrt())
+        if self._sampling.n_observations >= 10 * len(variances) and not 2 / 3 < ratio < 3 / 2:
+            warn(
+                f"Sandwich standard errors are {ratio:.2g} times those that trust the loss as a "
+                "negative log-likelihood, so these are doubtful. Overdispersion is a usual cause."
+            )
 
     def _check_huber(self, point: int) -> None:
         objective = self._problem.objective
@@ -119,13 +142,21 @@ class Fit(Summarised):
         self._require_plain_rows("The model covariance")
         objective, prior = self._problem.objective, self._problem.prior
         root = self._solver.linearise(point).root
+        loss = objective.loss if isinstance(objective, LinearObjective) else None
+        if self._sampling.weighted and not (loss and loss.has_dispersion):
+            raise InputError(
+                "Sampling weights have no scale, so they give this loss no model covariance. "
+                "Use the sandwich, or frequency= if they are counts."
+            )
         if isinstance(objective, LinearObjective):
             eta, loss = self._solver.setting_at(point).eta, objective.loss
             z = objective.predictor(self._solver.fits[point][None])
             information = loss.information(z, objective.response, eta) if loss.likelihood else 1
             white = objective.around(self._solver.fits[point], root)
             root = root @ inverse_root(white.gram((information * prior).view(1, -1))[0])
-        return root @ root.T * self._dispersion(point) / self._sampling.n_observations
+        covariance = root @ root.T * self._dispersion(point) / self._sampling.n_observations
+        self._check_model(point, covariance.diagonal())
+        return covariance
 
     def _dispersion(self, point: int) -> float:
         """Pearson's dispersion, or its analogue for a robust loss with identical errors."""
@@ -154,6 +185,7 @@ class Fit(Summarised):
             )
         ends = []
         for point in range(len(self._problem.grid)):
+            self._model_covariance(point)  # for its warning when the likelihood does not fit
             variance = self._dispersion(point) / self._sampling.n_observations
             ends.append(profile_ends(self._solver, point, variance, cutoff))
         return torch.cat(ends, dim=1)

@@ -15,8 +15,8 @@ from formulaic.transforms import TRANSFORMS
 
 from gms.errors import InputError, listed
 from gms.model.arrays import one_per_row
-
-MAX_LEVELS = 2000
+from gms.model.columns import check_factors, plain_types
+from gms.rows import Rows, aligned
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,31 +26,41 @@ class Encoder:
     spec: ModelSpec
     columns: list[str]
     context: Mapping[str, Any]
+    known_rows: pd.DataFrame
+    known_design: np.ndarray
 
     def __call__(self, table: Any) -> np.ndarray:
-        table = pd.DataFrame(table)
+        if not np.allclose(self._encode(self.known_rows), self.known_design, 1e-8, 1e-12):
+            raise InputError(
+                "A term of the formula, such as x - x.mean(), depends on all the rows at once and "
+                "would change with new rows. Use center(x) or scale(x), which remember the data."
+            )
+        return self._encode(pd.DataFrame(table))
+
+    def _encode(self, table: pd.DataFrame) -> np.ndarray:
         if absent := [name for name in self.columns if name not in table]:
             raise InputError(f"The new rows lack {listed(absent)}.")
         if (gaps := table[self.columns].isna().any()).any():
             raise InputError(f"The new rows have missing values in {listed(gaps.index[gaps])}.")
-        clean = _plain_types(table[self.columns])
+        clean = plain_types(table[self.columns], [self.spec.formula])
         # formulaic only warns of an unseen level, and encodes it as the reference level.
         with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                return self.spec.get_model_matrix(clean, context=self.context).to_numpy(float)
-            except (FormulaicError, DataMismatchWarning) as error:
+                design = self.spec.get_model_matrix(clean, context=self.context, na_action="raise")
+                return design.to_numpy(float)
+            except (FormulaicError, DataMismatchWarning, ValueError) as error:
                 raise InputError(f"The new rows do not fit the model: {error}") from None
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A formula's arrays. `kept` marks the original rows that had no missing value."""
+    """A formula's arrays, for the rows that had no missing value."""
 
     design: pd.DataFrame
     response: pd.Series
     extras: dict[str, Any]
-    kept: np.ndarray
+    rows: Rows
     encoder: Encoder
 
 
@@ -71,15 +81,18 @@ def read_formula(
             f"There are no rows without a missing value in {listed([*needed, *given])}."
         )
 
-    clean = _plain_types(table.loc[kept, needed])
-    _check_factors(right, clean)
+    clean = plain_types(table.loc[kept, needed], [right, left])
+    check_factors(right, clean)
     design = _evaluate(right, clean, context)
     for name, values in design.items():
         _check_finite(str(name), values, table.index[kept])
-    encoder = Encoder(design.model_spec, _columns(right, table), context)
+    _check_levels(right, clean, context)
+    probe = np.unique(np.linspace(0, len(clean) - 1, 3).astype(int))
+    known = clean.iloc[probe], design.iloc[probe].to_numpy(float)
+    encoder = Encoder(design.model_spec, _columns(right, table), context, *known)
     response = _response(left, clean, context, table.index[kept])
     extras = {name: column[kept].reset_index(drop=True) for name, column in given.items()}
-    return Table(pd.DataFrame(design), response, extras, kept, encoder)
+    return Table(pd.DataFrame(design), response, extras, Rows(table.index, kept), encoder)
 
 
 def _sides(formula: str, table: pd.DataFrame) -> tuple[SimpleFormula, SimpleFormula]:
@@ -147,66 +160,13 @@ def _extra(name: str, value: Any, table: pd.DataFrame, scope: Mapping[str, Any])
             )
         side = _sides(f"I({value}) ~ 1", table)[0]
         context = _outside_names([side], table, scope)
-        columns = _plain_types(table[_columns(side, table)])
+        columns = plain_types(table[_columns(side, table)], [side])
         offset = _evaluate(side, columns, context).iloc[:, 0]
         present = columns.notna().all(axis=1).to_numpy()
         _check_finite(value, offset[present], table.index[present])
         return offset
-    if isinstance(value, str):
-        value = table[value]
-    elif isinstance(value, pd.Series) and not value.index.equals(table.index):
-        if not (value.index.is_unique and table.index.isin(value.index).all()):
-            raise InputError(
-                f"The index of {name} does not match the table's. Pass a column name, or "
-                ".to_numpy() to match rows by position."
-            )
-        value = value.reindex(table.index)
+    value = table[value] if isinstance(value, str) else aligned(name, value, table.index)
     return pd.Series(one_per_row(name, value, len(table))).reset_index(drop=True)
-
-
-def _plain_types(table: pd.DataFrame) -> pd.DataFrame:
-    """Nullable and text columns in the types that formulaic encodes reliably."""
-    columns = {}
-    for name, column in table.reset_index(drop=True).items():
-        column = column.infer_objects()
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif not pd.api.types.is_numeric_dtype(column):
-            column = _text_factor(str(name), column)
-        elif column.hasnans or column.dtype.kind == "f":
-            column = pd.Series(column.to_numpy(float, na_value=np.nan))
-        else:
-            column = column.astype(bool if column.dtype.kind == "b" else np.int64)
-        columns[name] = column
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
-
-
-def _text_factor(name: str, column: pd.Series) -> pd.Series:
-    if column.dtype.kind in "mM":
-        return column
-    levels = pd.Series(column.dropna().unique(), dtype=object)
-    words = levels[pd.to_numeric(levels, errors="coerce").isna()]
-    if len(levels) > 20 and len(words) <= 0.1 * len(levels):
-        stray = f" except for {listed(words)}" if len(words) else ""
-        raise InputError(
-            f"Column {name!r} is text, but holds numbers{stray}. Convert it with pd.to_numeric, "
-            "or with .astype('category') if it is a factor."
-        )
-    return column.astype(object).astype("category")
-
-
-def _check_factors(side: SimpleFormula, table: pd.DataFrame) -> None:
-    expressions = {factor.expr for term in side for factor in term.factors}
-    for name, column in table.items():
-        if name in expressions and column.dtype.kind in "mM":
-            raise InputError(f"Column {name!r} holds dates or times. Convert it to a number.")
-        wrapped = any(re.match(rf"C\(`?{re.escape(str(name))}`?[,)]", e) for e in expressions)
-        factor = wrapped or (name in expressions and isinstance(column.dtype, pd.CategoricalDtype))
-        if factor and column.nunique() > MAX_LEVELS:
-            raise InputError(
-                f"The factor {name!r} has {column.nunique():,} levels, above the limit of "
-                f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as cluster=."
-            )
 
 
 def _evaluate(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any]) -> Any:
@@ -215,6 +175,21 @@ def _evaluate(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, An
             return side.get_model_matrix(table, context=context, na_action="ignore")
     except FormulaicError as error:
         raise InputError(f"Cannot evaluate the formula: {error}") from None
+
+
+def _check_levels(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any]) -> None:
+    """A row that an expression leaves without a level would pass for the reference level."""
+    if all(factor.eval_method.value != "python" for term in side for factor in term.factors):
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            side.get_model_matrix(table, context=context, na_action="raise")
+        except (FormulaicError, DataMismatchWarning, ValueError) as error:
+            raise InputError(
+                f"The formula leaves some rows without a level: {error} Give them one, or drop "
+                "those rows."
+            ) from None
 
 
 def _response(

@@ -22,6 +22,7 @@ from gms.model.formula import Encoder, read_formula
 from gms.model.own_loss import read_own_loss
 from gms.model.sampling import Sampling, read_sampling
 from gms.penalties import ElasticNet, Penalty
+from gms.rows import Rows
 from gms.solvers import Problem, ProximalSolver, Solution, Status, solver_for
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
@@ -53,7 +54,7 @@ class Model:
     """
 
     _encoder: Encoder | None = None
-    _kept_rows: np.ndarray | None = None
+    _rows: Rows | None = None
 
     def __init__(
         self,
@@ -81,9 +82,16 @@ class Model:
         data = [design, response]
         if offset is not None:
             data.append(arrays.numbers("offset", arrays.one_per_row("offset", offset, len(design))))
-        if penalty is None:
-            single = "32" in str(getattr(X, "dtype", ""))
-            arrays.check_rank(design[sampling.prior > 0], terms, 5e-7 if single else 1e-9)
+        if loss.binary and frequency is not None and ((response > 0) & (response < 1)).any():
+            raise InputError(
+                "frequency counts identical rows, so with shares as the response it would hide "
+                "the binomial noise. Give each group two rows, successes and failures, each "
+                "with its own frequency."
+            )
+        rounding = 5e-7 if "32" in str(getattr(X, "dtype", "")) else 1e-9
+        arrays.check_rank(*_unpenalised(design[sampling.prior > 0], terms, penalty), rounding)
+        if isinstance(X, pd.DataFrame):
+            self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
 
         device = as_device(device or (X.device if isinstance(X, Tensor) else "cpu"))
         tensors = [torch.from_numpy(array).to(precise_device(device)) for array in data]
@@ -105,9 +113,9 @@ class Model:
         extras = {name: options.pop(name, None) for name in names}
         table = read_formula(formula, data, extras, capture_context(1) or {})
         model = cls(table.design, table.response, **table.extras, **options)
-        model._encoder, model._kept_rows = table.encoder, table.kept
+        model._encoder, model._rows = table.encoder, table.rows
         title, rows = model.description.lines
-        if n_dropped := int((~table.kept).sum()):
+        if n_dropped := int((~table.rows.kept).sum()):
             rows += f" ({n_dropped} dropped for missing values)"
         model.description = replace(model.description, lines=(formula, title, rows))
         return model
@@ -172,7 +180,14 @@ class Model:
         lines = (title, ", ".join([f"{objective.n_rows} rows", *sampling.notes]))
         name, smooth = (loss.name, loss.smooth) if loss else ("own", True)
         self.description = Description(
-            tuple(terms), problem.grid, lines, name, sampling.unit, smooth, penalty is not None
+            tuple(terms),
+            problem.grid,
+            lines,
+            name,
+            sampling.unit,
+            smooth,
+            penalty is not None,
+            loss is not None and len(objective.data) > 2,
         )
 
     @property
@@ -222,7 +237,7 @@ class Model:
         """The exact solver behind the interface that the procedures use. Internal."""
         solver = (self if device is None else self.to(device)).solver
         chosen = as_scheme("bayesian" if scheme is None else scheme)
-        return ExactMap(solver, self.description, chosen, self._encoder, self._kept_rows)
+        return ExactMap(solver, self.description, chosen, self._encoder, self._rows)
 
     def _check_setting(self, setting: Setting) -> None:
         objective = self.solver.problem.objective
@@ -245,6 +260,17 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({'; '.join(self.description.lines)})"
+
+
+def _unpenalised(
+    design: np.ndarray, terms: list[str], penalty: ElasticNet | Penalty | None
+) -> tuple[np.ndarray, list[str]]:
+    """The columns that are known to get no penalty, and so must not be collinear."""
+    if penalty is None:
+        return design, terms
+    free = np.isin(terms, getattr(penalty, "exclude", []))
+    free |= (np.ptp(design, axis=0) == 0) & (design[0] != 0)
+    return design[:, free], [term for term, kept in zip(terms, free, strict=True) if kept]
 
 
 def _penalised(problem: Problem, penalty: ElasticNet | Penalty) -> Problem:

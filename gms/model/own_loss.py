@@ -30,7 +30,9 @@ def read_own_loss(
     theta = torch.from_numpy(np.atleast_1d(numbers("start", start))).to(device)
     if theta.ndim != 1:
         raise InputError("start must be a flat vector. Reshape it inside the loss.")
+    tensors = _as_floats_where_possible(function, theta, tensors)
     _check_output(function, theta, tensors)
+    _check_rows_are_separate(function, theta, tensors)
     objective = AutogradObjective(function, tensors, _can_batch(function, theta, tensors))
     return objective, theta, _terms(terms, start, arrays[0], len(theta))
 
@@ -42,14 +44,54 @@ def _tensor(name: str, values: Any) -> Tensor:
     return torch.from_numpy(np.array(plain(values), dtype=np.int64) if whole else floats)
 
 
+def _as_floats_where_possible(
+    function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    """Integers that the loss does not need as indices: torch would take their logs in float32."""
+    floats = tuple(tensor.double() for tensor in data)
+    if _runs(function, theta, floats):
+        return floats
+    for i, tensor in enumerate(floats):
+        trial = (*data[:i], tensor, *data[i + 1 :])
+        data = trial if _runs(function, theta, trial) else data
+    return data
+
+
+def _runs(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
+    try:
+        function(theta, *data)
+    except (RuntimeError, IndexError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _check_rows_are_separate(
+    function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]
+) -> None:
+    """Overwrite every other row: the losses of the rest must stay as they were."""
+    rows = torch.arange(len(data[0]), device=theta.device)
+    changed = tuple(tensor[torch.where(rows % 2 == 0, rows, 0)] for tensor in data)
+    # Zeros in the starting values could hide a term.
+    nudged = theta + 1e-3 * torch.linspace(1, 2, len(theta)).to(theta)
+    before, after = (
+        AutogradObjective(function, d, False).losses(nudged[None])[0, ::2] for d in (data, changed)
+    )
+    if before.isfinite().all() and not torch.allclose(before, after, rtol=1e-10, atol=1e-12):
+        raise InputError(
+            "One row's loss depends on other rows, as with a mean or a running sum over the data. "
+            "Weights cannot reach inside such a sum, so standard errors would be wrong. Compute "
+            "it beforehand, or make it a parameter."
+        )
+
+
 def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> None:
     try:
         with torch.enable_grad():
             losses = function(theta.clone().requires_grad_(), *data)
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:
         raise InputError(
             f"The loss failed at the starting values: {error}. It gets torch tensors: theta and "
-            "float data in float64, integer vectors in int64."
+            "data in float64, and integer vectors in int64 where it needs them so."
         ) from error
     if not isinstance(losses, Tensor) or losses.shape != (len(data[0]),):
         got = (
@@ -59,6 +101,8 @@ def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Te
             f"The loss must return a tensor with one loss per row, of shape ({len(data[0])},), "
             f"not {got}. Do not sum or average over the rows."
         )
+    if losses.dtype != torch.float64:
+        raise InputError(f"The loss must stay in float64, but came back as {losses.dtype}.")
     if not losses.requires_grad:
         raise InputError(
             "The loss must be computed from theta in torch, so that it has a gradient."
@@ -70,7 +114,7 @@ def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Te
 
 def _can_batch(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
     try:
-        AutogradObjective(function, data).losses(theta.repeat(2, 1))
+        torch.vmap(lambda one: function(one, *data))(theta.repeat(2, 1))
     except RuntimeError:
         return False
     return True

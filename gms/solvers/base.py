@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gms.errors import listed, warn
 from gms.grid import Grid, Setting
 from gms.hardware import chunk_size, precise_device, spans
 from gms.losses import LinearObjective, Objective
@@ -146,16 +147,35 @@ class Solver(ABC):
         Deleting a row moves a fit by its influence over one minus its leverage: exactly so for
         least squares. Where leverage is not defined, this is the plain influence.
         """
-        problem, local = self.problem, self.linearise(point)
-        objective, rows_are_units = problem.objective, problem.units.of_row is None
-        if not (
-            isinstance(objective, LinearObjective) and objective.loss.smooth and rows_are_units
-        ):
+        local = self.linearise(point)
+        if self.problem.units.of_row is not None:
             return local.influence
+        return local.influence / (1 - self.leverage(point)).clamp(min=0.01)[:, None]
+
+    def leverage(self, point: int) -> Tensor:
+        """The leverage of one observation in each row; zero where the loss does not define it."""
+        problem, objective = self.problem, self.problem.objective
+        if not (isinstance(objective, LinearObjective) and objective.loss.smooth):
+            return torch.zeros_like(problem.prior)
         z, eta = objective.predictor(self.fits[point][None]), self.setting_at(point).eta
         share = objective.loss.curvature(z, objective.response, eta)[0] * problem.prior
-        leverage = (objective.design @ local.root).square().sum(1) * share / problem.frequency
-        return local.influence / (1 - leverage).clamp(min=0.01)[:, None]
+        whitened = objective.design @ self.linearise(point).root
+        return whitened.square().sum(1) * share / problem.frequency
+
+    def check_lone_rows(self) -> None:
+        """Warn of rows that alone decide a term, since no reweighting can move them."""
+        if self._lone_rows:
+            warn(
+                f"The fit passes exactly through row {listed(self._lone_rows)}, counting from 0, "
+                "as it does for a level with one row. Standard errors of the terms that rest on "
+                "such a row leave out its noise. Merge rare levels."
+            )
+
+    @cached_property
+    def _lone_rows(self) -> list[int]:
+        # Huber's tails have no curvature, so its leverage says nothing about the design.
+        plain = self.problem.penalty is None and self.problem.grid.eta is None
+        return (self.leverage(0) > 0.999).nonzero()[:, 0].tolist() if plain else []
 
     def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
         """Improve rough estimates at a grid point. By default, solve outright."""

@@ -52,15 +52,28 @@ def fit_smooth(
             return theta, whiten(objective, prior, setting.eta, theta, basis)
 
     curvature = local.hessian(moved, prior[None], setting.eta)
-    flat = flat_terms(curvature, basis, CURVATURE_FLOOR)[0].tolist()
-    names = listed(term for term, is_flat in zip(terms, flat, strict=True) if is_flat)
+    flat = flat_terms(curvature, basis, CURVATURE_FLOOR)[0]
+    if torch.linalg.eigvalsh(curvature.nan_to_num(0, 0, 0))[0, 0] < -1e-3:
+        raise ConvergenceError(
+            f"The fit stopped where the loss curves downwards in {_named(terms, flat)}: at a "
+            "saddle point, or on a slope without end. Start elsewhere, breaking any symmetry."
+        )
     if status[0] == Status.NOT_CONVERGED and exceeds(curvature, CURVATURE_FLOOR)[0]:
         raise ConvergenceError(
             f"The fit did not converge in {MAX_STEPS} Newton steps; it is least determined in "
-            f"{names}. The loss must be smooth and have a minimum: check it and the starting "
-            "values, or add a penalty."
+            f"{_named(terms, flat)}. The loss must be smooth and have a minimum: check it and "
+            "the starting values, or add a penalty."
         )
-    raise SeparationError(
+    raise separation_error(terms, flat)
+
+
+def _named(terms: Sequence[str], marked: Tensor) -> str:
+    return listed(term for term, mark in zip(terms, marked.tolist(), strict=True) if mark)
+
+
+def separation_error(terms: Sequence[str], flat: Tensor) -> SeparationError:
+    names = _named(terms, flat)
+    return SeparationError(
         f"No finite, unique estimate exists for {names}: the loss is flat there, or keeps "
         "falling. The usual cause is separation, where these terms predict the response "
         "perfectly on some rows, such as a level with no events. Drop or merge the terms, or "

@@ -15,10 +15,10 @@ from gms.losses.objective import block_of
 from gms.penalties import constant_columns
 from gms.solvers.active_set import l1_quadratic_step, steepest_slope
 from gms.solvers.base import Linearisation, Problem, Solution, Solver, Status
-from gms.solvers.fitting import fit_smooth
+from gms.solvers.fitting import fit_smooth, separation_error
 from gms.solvers.least_squares import penalised_path
 from gms.solvers.newton import MAX_STEPS, Proposal, descend, exceeds
-from gms.solvers.whitening import inverse_root
+from gms.solvers.whitening import flat_terms, inverse_root
 
 # The optimality conditions hold to this share of each gradient's sampling noise.
 TOLERANCE = 1e-7
@@ -102,6 +102,8 @@ class ProximalSolver(Solver):
     @cached_property
     def fits(self) -> Tensor:
         solution = self._walk(self.problem.prior[None])
+        if solution.undetermined.any():
+            raise separation_error(self.problem.terms, solution.undetermined)
         if (failed := solution.status[0].nonzero()).numel():
             lam = self.problem.grid.points[int(failed[0])][0]
             raise ConvergenceError(
@@ -112,9 +114,8 @@ class ProximalSolver(Solver):
 
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         start = self._centred(self.fits[point]).expand(len(weights), -1)
-        return self._uncentred(
-            *_Batch(self, self.problem.normalised(weights)).solve(start, setting)
-        )
+        batch = _Batch(self, self.problem.normalised(weights))
+        return self._uncentred(batch, *batch.solve(start, setting))
 
     def solve_path(self, weights: Tensor) -> Solution:
         if len(self.fits) == 1:
@@ -124,7 +125,7 @@ class ProximalSolver(Solver):
     def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
         batch, setting = _Batch(self, self.problem.normalised(weights)), self.setting_at
         points, status = batch.solve(self._centred(start), setting(point, len(start)), n_steps)
-        return self._uncentred(points, status.masked_fill(status == Status.NOT_CONVERGED, 0))
+        return self._uncentred(batch, points, status.masked_fill(status == Status.NOT_CONVERGED, 0))
 
     def linearise(self, point: int) -> Linearisation:
         objective, prior, penalty = self.problem.objective, self.problem.prior[None], self.penalty
@@ -168,27 +169,30 @@ class ProximalSolver(Solver):
             found, state = batch.solve(start, self.setting_at(point, len(left)))
             points[left, point], status[left, point] = found, state
             start = torch.where(state[:, None] == Status.CONVERGED, found, start)
-        return self._uncentred(points, status)
+        return self._uncentred(batch, points, status)
 
     def _centred(self, theta: Tensor) -> Tensor:
         points = theta.clone()
         points[..., self.intercept] += theta @ self.means
         return points
 
-    def _uncentred(self, points: Tensor, status: Tensor) -> Solution:
+    def _uncentred(self, batch: "_Batch", points: Tensor, status: Tensor) -> Solution:
         points[..., self.intercept] -= points @ self.means
-        lost = (status == Status.UNIDENTIFIED).reshape(-1, 1)
-        return Solution.of(points, status, lost & ~self.penalty.penalised)
+        return Solution.of(points, status, batch.flat)
 
 
 class _Batch:
-    """One chunk of normalised weights, with what its solves share from level to level."""
+    """One chunk of normalised weights, with what its solves share from level to level.
+
+    `flat` marks the terms, (B, p), that some solve has left undetermined.
+    """
 
     def __init__(self, solver: ProximalSolver, weights: Tensor) -> None:
         self.objective: Objective = solver.objective
         self.penalty, self.weights = solver.penalty, weights
         self.size, self.noise = solver._yardsticks
         self.scale = self.penalty.scale(weights)
+        self.flat = torch.zeros_like(self.penalty.penalised).expand(len(weights), -1)
         self.gram = None
         if solver.from_gram and isinstance(self.objective, LinearObjective):
             self.gram = self.objective.gram(weights)
@@ -206,17 +210,27 @@ class _Batch:
             return self._propose(points, draws, damping, setting[draws])
 
         points, status = descend(value, propose, start, max_steps)
-        free = (~self.penalty.penalised).nonzero()[:, 0].expand(len(points), -1)
-        if free.numel():
-            everyone = torch.arange(len(points), device=points.device)
-            lost = ~exceeds(self._curvature(points, everyone, setting, free), 3e-7 * self._floor)
-            status = status.masked_fill(lost, Status.UNIDENTIFIED)
-        return points, status
+        flat = self._undetermined(points, setting)
+        self.flat = self.flat | flat
+        return points, status.masked_fill(flat.any(1), Status.UNIDENTIFIED)
 
-    @property
-    def _floor(self) -> float:
+    def _undetermined(self, points: Tensor, setting: Setting) -> Tensor:
+        """Which terms, (B, p), neither the loss nor the penalty pins down."""
+        assert setting.lam is not None
+        exposed = ~self.penalty.penalised | (setting.lam == 0) | (self.penalty.function is not None)
+        found, terms = torch.zeros_like(exposed), exposed.any(0).nonzero()[:, 0]
+        if not len(terms):
+            return found
+        everyone, mask = torch.arange(len(points), device=points.device), exposed[:, terms].double()
+        block = self._curvature(points, everyone, setting, terms.expand(len(points), -1))
+        block = block * mask[:, None] * mask[..., None] + torch.diag_embed(1 - mask)
+        # A separated term stops with a little curvature left. Residuals cannot separate.
         location = isinstance(self.objective, LinearObjective) and self.objective.loss.location
-        return 1e-3 if location else 1.0
+        floor = 3e-10 if location else 3e-7
+        lost = ~exceeds(block, floor)
+        identity = torch.eye(len(terms), dtype=points.dtype, device=points.device)
+        found[everyone[lost, None], terms] = flat_terms(block[lost], identity, floor)
+        return found
 
     def _curvature(self, points: Tensor, draws: Tensor, setting: Setting, terms: Tensor) -> Tensor:
         """The Hessian on each draw's `terms`, in units that put its diagonal near one."""

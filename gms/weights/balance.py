@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gms.hardware import chunk_size, spans
 from gms.weights.partition import Partition
 from gms.weights.schemes import Scheme
+from gms.weights.stream import WeightStream
 from gms.weights.units import Units, group_sums
 
 MAX_ROUNDS = 600
@@ -74,6 +76,22 @@ def mismatch(
     gap = (sums.T * group_factor) @ sums - np.eye(k)
     contrasts = np.sqrt((2 * np.sum(gap**2) + np.trace(gap) ** 2) / (k * (k + 2))) / 2
     return float(np.sqrt(np.mean(each**2))), float(contrasts)
+
+
+def simulated_mismatch(
+    influence: np.ndarray, units: Units, partition: Partition, scheme: Scheme, seed: int
+) -> float:
+    """`mismatch`'s first figure from real draws, for a sampler that may tie units together."""
+    values = _standardised(influence, np.ones(units.size))
+    spreads = []
+    for level, sums in (
+        (units, values),
+        (partition.as_units(units), group_sums(values, partition.group)),
+    ):
+        stream = WeightStream(scheme, level, seed)
+        parts = spans(4000, chunk_size(level.size, torch.device("cpu")))
+        spreads.append(np.concatenate([stream[part] @ sums for part in parts]).std(0))
+    return float(np.sqrt(np.mean((spreads[1] / spreads[0] - 1) ** 2)))
 
 
 def _standardised(influence: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -6,20 +6,18 @@ import numpy as np
 import pandas as pd
 
 from gms.errors import InputError, check_count
+from gms.rows import Rows
 from gms.weights.stream import random_source
 from gms.weights.units import Units
 
+FOLD_KEY = 2**31 + 1
 
-def unit_folds(folds: Any, units: Units, seed: int, kept_rows: np.ndarray | None) -> np.ndarray:
-    """Each unit's fold, from a count or from a label for each row.
 
-    Labels may also cover the rows that a formula dropped, which `kept_rows` marks.
-    """
+def unit_folds(folds: Any, units: Units, seed: int, rows: Rows | None) -> np.ndarray:
+    """Each unit's fold, from a count or from a label for each row."""
     if np.ndim(folds) == 0:
         return _dealt(check_count("folds", folds, least=2), units, seed)
-    labels = np.asarray(folds)
-    if kept_rows is not None and labels.shape == kept_rows.shape:
-        labels = labels[kept_rows]
+    labels = np.asarray(folds) if rows is None else rows.select("folds", folds)
     unit_of_row = units.spread(np.arange(units.size))
     if labels.shape != unit_of_row.shape:
         raise InputError(f"folds has shape {labels.shape}, for {len(unit_of_row)} rows.")
@@ -36,12 +34,23 @@ def unit_folds(folds: Any, units: Units, seed: int, kept_rows: np.ndarray | None
     return by_unit
 
 
+def split_counts(n_folds: int, units: Units, seed: int) -> np.ndarray:
+    """How many of each unit's identical observations fall in each fold, (folds, units)."""
+    shares = np.full(check_count("folds", n_folds, least=2), 1 / n_folds)
+    return random_source(seed, FOLD_KEY).multinomial(units.multiplicity.astype(int), shares).T
+
+
 def _dealt(n_folds: int, units: Units, seed: int) -> np.ndarray:
     """Shuffle within strata, then deal like cards, so that every fold gets its share of each."""
+    if units.multiplicity.max() > 1:
+        raise InputError(
+            "A generator cannot share one row's frequency count among folds. Cross-validate the "
+            "model itself, or expand the table."
+        )
     absent = units.multiplicity == 0
     if n_folds > (available := int((~absent).sum())):
         raise InputError(f"{n_folds} folds are more than the {available} rows or clusters.")
-    shuffle = random_source(seed, 2**31 + 1).random(units.size)
+    shuffle = random_source(seed, FOLD_KEY).random(units.size)
     folds = np.empty(units.size, dtype=np.int64)
     folds[np.lexsort((shuffle, units.stratum, absent))] = np.arange(units.size) % n_folds
     return folds

@@ -43,7 +43,6 @@ def random_partition(
     n_groups: int | None,
     folds: np.ndarray | None,
     rng: np.random.Generator,
-    default: int = DEFAULT_GROUPS,
 ) -> Partition:
     """Subgroups of nearly equal size, drawn at random within each cell."""
     count_class = np.log2(units.multiplicity.clip(min=1)).astype(np.int64)
@@ -52,7 +51,7 @@ def random_partition(
     sizes = np.bincount(cell)
     least = np.minimum(sizes, 2)
     if n_groups is None:
-        n_groups = min(max(default, GROUPS_PER_CELL * len(sizes)), units.size)
+        n_groups = min(max(DEFAULT_GROUPS, GROUPS_PER_CELL * len(sizes)), units.size)
     if not least.sum() <= check_count("n_groups", n_groups) <= units.size:
         raise InputError(
             f"n_groups must lie between {least.sum()} (two for each stratum and fold) and "

@@ -34,9 +34,18 @@ class Scheme:
 
     def variance(self, units: Units) -> np.ndarray:
         """The factor by which each unit's squared, centred influence enters a draw's variance."""
-        sizes = units.stratum_sizes[units.stratum]
-        shrinkage = sizes / (sizes + 1) if self.name == "bayesian" else 1.0
-        return shrinkage / np.maximum(units.multiplicity, 1)
+        sizes = units.stratum_sizes
+        if self.name == "bayesian":
+            by_stratum = sizes / (sizes + 1)
+        elif self.name == "multinomial" or (self.name in SCHEMES and units.strata is None):
+            by_stratum = np.ones(len(sizes))
+        else:  # rescaled within strata, or a user's own: no closed form, so measure it
+            counts, n_draws = units.multiplicity, max(4, 2**20 // units.size)
+            draws = _rescaled(self.draw(np.random.default_rng(0), units, n_draws), units)
+            squares = ((draws - counts) ** 2).mean(0) / np.maximum(counts, 1)
+            members = np.bincount(units.stratum, counts > 0)
+            by_stratum = np.bincount(units.stratum, squares) / np.maximum(members - 1, 1)
+        return by_stratum[units.stratum] / np.maximum(units.multiplicity, 1)
 
     def units(self, units: Units) -> Units:
         """The units that get a weight each: moving blocks start at any row."""
@@ -58,6 +67,8 @@ def _rescaled(draws: np.ndarray, units: Units) -> np.ndarray:
     else:
         totals = group_sums(draws.T, units.strata).T
         draws *= (units.stratum_sizes / np.maximum(totals, tiny))[:, units.strata]
+        # A stratum that drew nothing would let the differences between strata in.
+        draws = np.where((totals < tiny)[:, units.strata], units.multiplicity, draws)
     return draws
 
 

@@ -43,10 +43,6 @@ def loop(start_together, n, p, n_draws, peer, tolerance=None):
     return timed(lambda: [refit(rng.exponential(size=n)) for _ in range(n_draws)])[1] / n_draws
 
 
-def threaded_sklearn(n, p, n_draws, tolerance):
-    return loop(lambda: None, n, p, n_draws, "sklearn", tolerance)
-
-
 def warm_statsmodels(X, y):
     import statsmodels.api as sm
 
@@ -95,19 +91,15 @@ def compare(n, p, n_draws):
     matched = next((tol for tol in TOLERANCES if error[tol] <= 0.01), TOLERANCES[-1])
     few = n_draws // 20
     rounds = []
-    for _ in range(ROUNDS):  # interleaved, so that a busy spell hits every side
+    for _ in range(ROUNDS):  # interleaved, and the best is kept, so busy spells do not count
         seconds, set_up = alone(ours, n, p, n_draws)
         peers = [on_every_core(loop, n, p, few, "sklearn", tol) for tol in (TOLERANCES[0], matched)]
         rounds.append([seconds, set_up, *peers])
-    seconds, set_up, default, tight = np.median(rounds, axis=0)
+    seconds, set_up, default, tight = np.min(rounds, axis=0)
     table = {
         "gms": (seconds, error["gms"]),
         "scikit-learn, default tolerance": (default, error[TOLERANCES[0]]),
         f"scikit-learn, tol={matched:g}": (tight, error[matched]),
-        "scikit-learn, one threaded process": (
-            alone(threaded_sklearn, n, p, few // 4, 1e-4),
-            np.nan,
-        ),
         "scipy.stats.bootstrap of scikit-learn": (
             on_every_core(scipy_bootstrap, n, p, few),
             np.nan,

@@ -34,6 +34,8 @@ def against_the_paper(model):
     paper, seconds = timed(gms.train, model, preset="paper", early_stopping=False, seed=0)
     report = paper.validate(2000, seed=1)
     print(f"paper: error {report.error:.3f}, SE ratio {report.se_ratio:.2f}, {seconds:.0f} s")
+    pace = paper.report.history["seconds"].diff(20).min()
+    print(f"at its quickest pace throughout, it would have taken {pace * 20:.0f} s", flush=True)
     stopped = gms.train(model, preset="paper", seed=0).report
     print(f"with its stopping rule: step {stopped.history.index[-1]}, error {stopped.error:.2f}")
     for options in ({"tolerance": 0.9 * report.error}, {}):
