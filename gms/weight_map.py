@@ -84,7 +84,7 @@ class WeightMap(ABC):
         return self(weights)
 
     def without_fold(self, weights: np.ndarray) -> Solution:
-        """Estimates for weights that are zero on one fold."""
+        """Estimates for weights that only leave out a fold, and are not bootstrap draws."""
         return self(weights)
 
     def design(self, new_rows: Any) -> np.ndarray:

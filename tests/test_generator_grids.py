@@ -23,6 +23,7 @@ def check_cross_validation(generator):
     assert generator.report.cv_error == pytest.approx(
         (mine.mean / exact.mean - 1).abs().max(), rel=0.01
     )
+    np.testing.assert_allclose(mine.samples.mean(), exact.samples.mean(), rtol=0.04)
     assert (mine.samples.std() / exact.samples.std()).mean() == pytest.approx(1, abs=0.3)
     return mine, exact
 

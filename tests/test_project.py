@@ -1,12 +1,16 @@
 """The examples run, and the code keeps its layers."""
 
 import ast
+import re
 import runpy
 from pathlib import Path
 
 import pytest
 
+import gms
+
 ROOT = Path(__file__).parents[1]
+PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()]
 # A part may import only from the rows above it.
 LAYERS = [
     ["errors", "figures", "display", "datasets"],
@@ -37,3 +41,11 @@ def test_imports_follow_the_layers():
 def test_examples_run(path, capsys):
     runpy.run_path(str(path))
     assert "lower" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_the_code_in_the_docs_runs(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)), names)
+    assert isinstance(names["model"], gms.Model)

@@ -50,8 +50,8 @@ def recipe_for(preset: str, model: Model, options: dict[str, Any]) -> Recipe:
         default = replace(
             default, batch_size=min(256, max(32, 2**21 // n_rows)), learning_rate=2e-3
         )
-    if not model.description.smooth:  # what is left after this is jumps that cannot be learnt
-        default = replace(default, max_steps=1000)
+    if model.solver.problem.kinked:  # what is left after this is mostly jumps that cannot be learnt
+        default = replace(default, max_steps=1200)
     recipe = replace(PAPER if preset == "paper" else default, **options)
     check_choice("architecture", recipe.architecture, ("wm-mlp", "mlp"))
     for name in ("width", "depth", "batch_size", "max_steps"):

@@ -141,8 +141,7 @@ def measure(
 ) -> Report:
     """The judge's grid must be the model's own."""
     problem, coverage = judge.solver.problem, judge.coverage
-    grid, quantiles = problem.grid, core.knots.quantiles
-    kinked = quantiles or bool(problem.penalty and problem.penalty.l1_ratio)
+    grid, quantiles, kinked = problem.grid, core.knots.quantiles, problem.kinked
     n_draws = n_draws or judge.affordable(VALIDATION_DRAWS, VALIDATION_SOLVES)
     weights, exact = judge.first_level(rng, n_draws)
     generated, raw = core.on_grid(weights, grid), core.on_grid(weights, grid, raw=True)

@@ -1,5 +1,6 @@
 """Fitting without each fold, and scoring the fits on it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from gms.errors import ConvergenceError, InputError
 from gms.hardware import chunk_size, spans
 from gms.inference.failures import Failures
+from gms.solvers import Solution
 from gms.weight_map import WeightMap
 from gms.weights.folds import split_counts, unit_folds
 from gms.weights.stream import WeightStream
@@ -47,7 +49,9 @@ class Scorer:
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean held-out loss at each level, and its standard error."""
         failures = Failures(self.weight_map)
-        losses, sizes = self._score(self.shares[None], self.shares[None], failures)
+        losses, sizes = self._score(
+            self.weight_map.without_fold, self.shares[None], self.shares[None], failures
+        )
         if failures.count:
             raise ConvergenceError(
                 f"The fit did not converge without {failures.count} of the folds. A fold may "
@@ -63,16 +67,20 @@ class Scorer:
         weights = self.stream[draws]
         by_fold = weights.reshape(len(weights), -1, self.shares.shape[1]) * self.shares
         scoring = by_fold if weight_held_out else np.tile(self.shares, (len(weights), 1, 1))
-        losses, sizes = self._score(by_fold, scoring, failures)
+        losses, sizes = self._score(self.weight_map, by_fold, scoring, failures)
         return losses.sum(1) / sizes.sum(1, keepdims=True)
 
     def _score(
-        self, by_fold: np.ndarray, scoring: np.ndarray, failures: Failures
+        self,
+        solve: Callable[[np.ndarray], Solution],
+        by_fold: np.ndarray,
+        scoring: np.ndarray,
+        failures: Failures,
     ) -> tuple[np.ndarray, np.ndarray]:
         """From (B, folds, units) weights: summed losses, (B, folds, G), and the folds' weights."""
         prior, shape = self.problem.prior, self.weight_map.params.shape
         training = (by_fold.sum(1, keepdims=True) - by_fold).reshape(-1, by_fold.shape[2])
-        fits = failures.record(self.weight_map.without_fold(training))
+        fits = failures.record(solve(training))
         params = torch.from_numpy(fits).to(prior).view(*by_fold.shape[:2], *shape)
         row_weights = torch.from_numpy(self.weight_map.units.spread(scoring)).to(prior) * prior
         eta = self.problem.grid.at(0).to(prior.device).eta

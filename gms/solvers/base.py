@@ -43,6 +43,12 @@ class Problem:
     device: torch.device
     penalty: BoundPenalty | None = None
 
+    @property
+    def kinked(self) -> bool:
+        """Whether estimates have kinks or jumps as functions of the weights."""
+        rough = isinstance(self.objective, LinearObjective) and not self.objective.loss.smooth
+        return rough or (self.penalty is not None and self.penalty.l1_ratio > 0)
+
     def to(self, device: torch.device) -> "Problem":
         home = precise_device(device)
         return replace(
