@@ -57,6 +57,17 @@ def test_lasso_zeros_are_exact_and_as_frequent_as_they_should_be(lasso):
     )
 
 
+@pytest.mark.filterwarnings("ignore::gms.AccuracyWarning")  # 300 steps are few for 80 terms
+@pytest.mark.parametrize(("n", "p", "loss"), [(400, 10, "logistic"), (60, 80, "linear")])
+def test_other_lasso_generators_learn(n, p, loss):
+    X, y = lasso_design(n, p)
+    model = gms.Model(
+        X, y > 0 if loss == "logistic" else y, loss=loss, penalty=gms.Lasso([0.2, 0.1, 0.05])
+    )
+    errors = gms.train(model, seed=0, max_steps=300).report.history["error"]
+    assert errors.iloc[-1] < 0.8 * errors.iloc[0]
+
+
 def test_quantile_standard_errors_along_and_between_grid_points():
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(600), rng.uniform(size=(600, 7))])

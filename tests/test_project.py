@@ -10,7 +10,9 @@ import pytest
 import gms
 
 ROOT = Path(__file__).parents[1]
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()]
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
 # A part may import only from the rows above it.
 LAYERS = [
     ["errors", "figures", "display", "datasets"],

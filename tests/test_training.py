@@ -54,7 +54,7 @@ def test_a_seed_fixes_training_and_leaves_global_state_alone(mild):
     assert (one(ALPHA) == same(ALPHA)).all() and (one.partition != other.partition).any()
 
 
-def test_the_surrogate_has_the_gradient_of_the_integrative_loss():
+def test_training_follows_the_gradient_of_the_integrative_loss():
     model = gms.Model(*lasso_design(200, 5), penalty=gms.ElasticNet([0.05, 0.1]))
     module = gms.GeneratorModule(model, seed=0)
     task = module._task
@@ -62,12 +62,10 @@ def test_the_surrogate_has_the_gradient_of_the_integrative_loss():
     weights, setting = task.coverage.mixture(np.random.default_rng(0), 8)
     place = task.coverage.knots.place(setting)
     points = locate(module.network, task.anchor, weights, place).detach().requires_grad_()
-    true, cheap = (
-        torch.autograd.grad(f(points, weights, setting, place), points)[0]
-        for f in (objective.value, objective.surrogate)
-    )
+    (true,) = torch.autograd.grad(objective.value(points, weights, setting, place), points)
+    cheap = objective._gradient(points.detach(), weights, setting, place)
     moving = task.anchor.shrink(points, place) != 0
-    np.testing.assert_allclose(torch.cosine_similarity(true, cheap * moving), 1, atol=1e-4)
+    np.testing.assert_allclose(cheap * moving / 8, true, atol=1e-3 * float(true.abs().max()))
 
 
 @untrusted

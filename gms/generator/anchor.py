@@ -138,7 +138,12 @@ def build_anchor(solver: Solver, frame: Frame, group: np.ndarray, groups: Units)
         if expansion.threshold is not None:
             thresholds.append(expansion.threshold.cpu())
     tables = [torch.stack(t).float() for t in (centres, scales, linears, thresholds) if t]
-    return Anchor(_mass(solver, groups), gain.float(), *tables)
+    anchor = Anchor(_mass(solver, groups), gain.float(), *tables)
+    if anchor.threshold is None:
+        return anchor
+    # A term that barely moves while at zero can move far once it enters, so give it the room.
+    roomy = torch.maximum(anchor.scale, anchor.scale.amax(0) / 2)
+    return replace(anchor, scale=roomy, linear=anchor.linear * (anchor.scale / roomy)[:, None])
 
 
 def no_anchor(solver: Solver, groups: Units) -> tuple[Frame, Anchor]:

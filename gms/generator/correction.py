@@ -42,7 +42,7 @@ def fit_correction(
     Both are for the same weights, or else `rough` is a multiple of N independent draws.
     """
     mine, truth = rough - rough_centre, exact - exact_centre
-    noise = _noise(mine, truth)
+    noise, n_exact = _noise(mine, truth), len(truth)
     truth = truth.repeat(len(mine) // len(truth), 1, 1)
     # Draws that stay at zero keep their deviation, so the others must make up the moments.
     movable = torch.ones_like(rough) if sparse is None else 1 - (sparse & (rough == 0)).double()
@@ -59,8 +59,21 @@ def fit_correction(
     log_ratio = torch.where(usable, wanted_variance / variance, 1).clamp(1e-12, 25).log() / 2
     if sparse is not None:
         log_ratio = log_ratio.clamp(-0.7, 0.7)
+    if n_exact < len(mine):  # the log of an SD from few draws is too low, and nothing cancels that
+        log_ratio = log_ratio + noise + 1 / (2 * n_exact)
     stretch = torch.where(usable, _pooled(log_ratio, noise, usable).exp(), 1)
+    if n_exact < len(mine):
+        wanted_mean = _pooled_mean(wanted_mean, stretch * mean, stretch**2 * variance, n_exact)
     return Correction(torch.where(usable, wanted_mean - stretch * mean, 0), stretch, sparse)
+
+
+def _pooled_mean(exact: Tensor, generated: Tensor, variance: Tensor, n_draws: int) -> Tensor:
+    """Shrink (K, p) means of independent draws towards the generator's, as noise warrants."""
+    if exact.shape[1] < 5:
+        return exact
+    gaps = (exact - generated).square() / variance.clamp(min=1e-300)
+    signal = (gaps.mean(1, keepdim=True) - 1 / n_draws).clamp(min=0)
+    return generated + (exact - generated) * signal / (signal + 1 / n_draws)
 
 
 def _noise(mine: Tensor, truth: Tensor) -> Tensor:

@@ -8,6 +8,9 @@ from gms.generator.network import full_precision
 from gms.generator.task import Task
 from gms.grid import Setting
 from gms.hardware import has_fast_bfloat16, precise_device
+from gms.solvers.newton import solve_factored
+
+MAX_NEWTON_TERMS = 100
 
 
 class IntegrativeLoss:
@@ -19,6 +22,13 @@ class IntegrativeLoss:
         self.anchor, self.frame = task.anchor.to(device), frame.to(home)
         self.penalty = None if problem.penalty is None else problem.penalty.to(home)
         self.loss_scale = task.loss_scale.float().to(device) if anchored else None
+        self.hessian = None
+        if task.anchor.threshold is not None and len(frame.origin) <= MAX_NEWTON_TERMS:
+            # Zeros forbid whitening, so correlated terms would otherwise learn very slowly.
+            middle = task.solver.linearise(len(task.anchor.centre) // 2).hessian
+            hessian = frame.basis.T @ middle @ frame.basis
+            ridge = 0.01 * hessian.diagonal().mean().expand(len(hessian))
+            self.hessian = (hessian + torch.diag(ridge)).float().to(device)
         # Rounding is lost in the noise of training, unless a grid puts the fits far apart.
         half = anchored and len(task.anchor.centre) == 1 and len(frame.origin) >= 48
         half = half and self.penalty is None and has_fast_bfloat16(device)
@@ -42,14 +52,27 @@ class IntegrativeLoss:
     def surrogate(self, points: Tensor, weights: Tensor, setting: Setting, place: Place) -> Tensor:
         """A cheaper number that pulls each point the same way as the objective does.
 
-        Each draw's pull is rescaled, which leaves its own minimum where it was.
+        Each draw's pull is rescaled or preconditioned, which leaves its own minimum where it was.
         """
         assert self.loss_scale is not None
         with torch.no_grad(), full_precision(self.device):
-            pull = self._gradient(points, weights, setting, place) * place.mix(self.loss_scale)
+            pull = self._gradient(points, weights, setting, place)
+            if self.hessian is None:
+                pull *= place.mix(self.loss_scale)
+            else:
+                pull = self._newton_step(points, pull, place) / place.mix(self.anchor.scale) ** 2
             size = (pull * place.mix(self.anchor.scale)).norm(dim=1, keepdim=True)
             pull *= (4 * size.median() / size.clamp(min=1e-30)).clamp(max=1)
         return (pull * (points - points.detach())).sum(1).mean() + size.square().mean()
+
+    def _newton_step(self, points: Tensor, gradient: Tensor, place: Place) -> Tensor:
+        """Roughly, each point's distance from its solution if its zeros stay as they are."""
+        assert self.hessian is not None
+        active = (self.anchor.shrink(points, place) != 0).float()
+        system = self.hessian * active[:, None] * active[..., None] + torch.diag_embed(1 - active)
+        factors = torch.linalg.cholesky_ex(system).L
+        step = solve_factored(factors, gradient * active)
+        return step + (1 - active) * (gradient - step @ self.hessian) / self.hessian.diagonal()
 
     def _rows(self, weights: Tensor) -> Tensor:
         weights = weights / (weights @ self.anchor.mass)[:, None]

@@ -36,8 +36,11 @@ class Judge:
     def affordable(self, n_draws: int, n_solves: int) -> int:
         """The draws to take: more on a small problem, and fewer on a long grid."""
         problem = self.solver.problem
-        cheapness = np.clip(1e6 / (problem.objective.n_rows * len(problem.terms) ** 2), 1, 4)
-        return int(max(100, cheapness * min(n_draws, n_solves / len(problem.grid))))
+        cost = problem.objective.n_rows * len(problem.terms) ** 2
+        wanted = max(100, np.clip(1e6 / cost, 1, 4) * min(n_draws, n_solves / len(problem.grid)))
+        if self.coverage.knots.quantiles:  # each solve is dear, and the many terms pool their draws
+            wanted = max(MIN_DRAWS, wanted * min(1, max(2e7 / cost, 15 / len(problem.terms))))
+        return int(wanted)
 
     def exact(self, weights: Tensor, setting: Setting | None = None) -> Tensor:
         """(B, p) at a setting, or else (B, G, p) on the solver's grid. NaN where there is none."""
@@ -98,7 +101,7 @@ class Monitor:
     """The error on one fixed batch like those of training, cheap enough to measure often."""
 
     def __init__(self, judge: Judge, core: Core, rng: np.random.Generator) -> None:
-        weights, setting = judge.coverage.mixture(rng, 256)
+        weights, setting = judge.coverage.mixture(rng, min(256, judge.affordable(256, 2**20)))
         exact = judge.exact(weights, setting)
         solved = _solved(exact)
         self.weights, self.setting, self.exact = weights[solved], setting[solved], exact[solved]

@@ -1,4 +1,4 @@
-"""The default generator's error, standard errors and speed; with `paper`, the paper's preset."""
+"""The default generator's error, standard errors and speed; with `paper`, the paper's error."""
 
 import sys
 import warnings
@@ -29,30 +29,34 @@ def measure(name, model, n_exact):
     )
 
 
-def against_the_paper(model):
-    warnings.simplefilter("ignore", gms.AccuracyWarning)
-    paper, seconds = timed(gms.train, model, preset="paper", early_stopping=False, seed=0)
+def paper_error(model):
+    paper = gms.train(model, preset="paper", early_stopping=False, seed=0)
     report = paper.validate(2000, seed=1)
-    print(f"paper: error {report.error:.3f}, SE ratio {report.se_ratio:.2f}, {seconds:.0f} s")
-    pace = paper.report.history["seconds"].diff(20).min()
-    print(f"at its quickest pace throughout, it would have taken {pace * 20:.0f} s", flush=True)
+    print(f"20,000 steps: error {report.error:.3f}, SE ratio {report.se_ratio:.2f}")
     stopped = gms.train(model, preset="paper", seed=0).report
     print(f"with its stopping rule: step {stopped.history.index[-1]}, error {stopped.error:.2f}")
-    for options in ({"tolerance": 0.9 * report.error}, {}):
-        ours, taken = timed(gms.train, model, seed=0, **options)
-        error = ours.validate(2000, seed=1).error
-        print(
-            f"default {options}: error {error:.3f} in {taken:.1f} s, {taken / seconds:.1%} of that"
-        )
+
+
+def paper_time(model):
+    """Every step does the same work, so a twentieth of them sets the pace."""
+    paper = gms.train(model, preset="paper", early_stopping=False, max_steps=1000, seed=0)
+    seconds = 20 * paper.report.history["seconds"].iloc[-1]
+    ours, taken = timed(gms.train, model, seed=0, tolerance=0.2)
+    print(
+        f"paper's 20,000 steps: {seconds:.0f} s; the default reaches an error of "
+        f"{ours.validate(2000, seed=1).error:.3f} in {taken:.1f} s, {taken / seconds:.1%} of that"
+    )
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", category=gms.AccuracyWarning, module="__main__")
     small = gms.Model(*logistic_design(500, 30)[:2], loss="logistic")
     gms.GeneratorModule(small)  # imports Lightning, outside the timings
     if sys.argv[1:] == ["paper"]:
-        against_the_paper(small)
+        paper_error(small)
     else:
         formula, data = f"mdvis ~ {RAND_COVARIATES}", gms.datasets.rand_hie()
         measure("RAND HIE", gms.Model.from_formula(formula, data, loss="poisson"), 20_000)
         measure("A(500, 30)", small, 100_000)
+        paper_time(small)
         measure("A(5000, 200)", gms.Model(*logistic_design(5000, 200)[:2], loss="logistic"), 20_000)
