@@ -192,6 +192,17 @@ def test_more_terms_than_subgroups_warns_only_for_joint_questions():
             question()
 
 
+def test_a_large_network_rounds_little_in_bfloat16(monkeypatch):
+    rng = np.random.default_rng(0)
+    model = gms.Model(rng.normal(size=(3000, 101)), rng.normal(size=3000))
+    generator = gms.train(model, seed=0, max_steps=100)
+    alpha, found = subgroup_weights(generator, 50), []
+    for half in (True, False):
+        monkeypatch.setattr("gms.generator.core.has_fast_bfloat16", lambda device, half=half: half)
+        found.append(generator(alpha))
+    assert 0 < error(*found) < 0.005
+
+
 def test_draws_without_an_exact_solution_are_not_hidden(frame):
     frame.loc[:1, "level"] = "rare"
     with pytest.warns(gms.AccuracyWarning, match="no exact solution"):

@@ -1,5 +1,6 @@
 """A trained map from subgroup weights to estimates: tensors, and nothing about the data."""
 
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,7 @@ from gms.generator.correction import Correction
 from gms.generator.knots import Knots, Place
 from gms.generator.network import Architecture, locate
 from gms.grid import Grid, Setting
-from gms.hardware import chunk_size, precise_device, spans
+from gms.hardware import chunk_size, has_fast_bfloat16, precise_device, spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,11 @@ class Core:
 
     def _at(self, weights: Tensor, place: Place, raw: bool) -> Tensor:
         near = place.to(self.device)
-        points = self.anchor.shrink(locate(self.network, self.anchor, weights, near), near)
+        # With this many terms the network's own error is a hundred times that of its rounding.
+        large = self.architecture.anchored and self.architecture.n_terms > 100
+        half = large and has_fast_bfloat16(self.device)
+        with torch.autocast(self.device.type, torch.bfloat16) if half else nullcontext():
+            points = self.anchor.shrink(locate(self.network, self.anchor, weights, near), near)
         params = self.frame.to_params(points)
         if raw or self.correction is None:
             return params

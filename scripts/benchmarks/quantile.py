@@ -98,11 +98,11 @@ if __name__ == "__main__":
         compare(
             5000,
             300,
-            8,
+            2,
             {"statsmodels": lambda: on_every_core(statsmodels_loop, 5000, 300, middle)},
         )
     else:
-        peers = {"statsmodels": lambda: on_every_core(statsmodels_loop, 1000, 50, [*QUANTILES] * 2)}
-        for method in ("wxy", "xy", "pwxy") if shutil.which("Rscript") else ():
+        peers = {"statsmodels": lambda: on_every_core(statsmodels_loop, 1000, 50, QUANTILES)}
+        for method in ("wxy", "xy") if shutil.which("Rscript") else ():
             peers[f"boot.rq, {method}"] = lambda method=method: boot_rq(1000, 50, method, 20)
-        compare(1000, 50, N_DRAWS, peers)
+        compare(1000, 50, 1000, peers)
