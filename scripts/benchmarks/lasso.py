@@ -22,6 +22,14 @@ def generated():
     import gms
 
     diabetes = load_diabetes(scaled=False, as_frame=True).frame
+    one_level = gms.Model.from_formula("target ~ .", diabetes, penalty=gms.Lasso(1))
+    for weighted in (True, False):
+        cv = gms.cross_validate(
+            one_level, np.arange(442) % 10, 1000, weight_held_out=weighted, seed=0
+        )
+        print(
+            f"diabetes, weight_held_out={weighted}: SD of the curve {cv.samples.std().item():.0f}"
+        )
     models = {
         "paper's design": gms.Model(*lasso_design(), penalty=gms.Lasso()),
         "pure noise": gms.Model(*lasso_design(signal=0), penalty=gms.Lasso()),
