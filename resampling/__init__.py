@@ -1,0 +1,1 @@
+"""Resampling and stochastic-gradient inference on a `gms.Model`."""
