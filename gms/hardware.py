@@ -1,10 +1,10 @@
 """What a device can do, and how much work to give it at once."""
 
-import os
 from collections.abc import Iterator
 
 import torch
 
+from gms import limits
 from gms.errors import InputError
 
 Device = torch.device | str
@@ -42,11 +42,7 @@ def spans(total: int, size: int) -> Iterator[slice]:
 
 def check_memory(n_draws: int, n_quantities: int) -> None:
     """Refuse a table of draws that, with the copies that intervals need, cannot be held."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        memory = 2**36
-    limit = memory // 4 // (8 * n_quantities)
+    limit = limits.memory_budget() // (8 * n_quantities)
     if n_draws > limit:
         raise InputError(
             f"{n_draws:,} draws of {n_quantities:,} quantities are above the limit of a quarter "

@@ -1,9 +1,12 @@
 """Untidy input gives the clean result, and bad input an error that names the cause."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import sparse
 
 import gms
 
@@ -111,6 +114,13 @@ def test_the_model_keeps_its_own_copy_of_the_data(frame):
             "Collinear",
         ),
         ({}, "y ~ age", {}, "no column 'age'"),
+        ({"1": lambda f: f["z"]}, "y ~ x + `1`", {}, "'1' would pass for the intercept"),
+        ({"1": lambda f: f["z"] ** 2}, "y ~ .", {}, "'1' would pass for the intercept"),
+        ({"1": lambda f: f["z"] ** 2}, "y ~ . - `1`", {}, "'1' would pass for the intercept"),
+        ({"Intercept": lambda f: f["z"]}, "y ~ Intercept", {}, "'Intercept' is repeated"),
+        ({"level[T.b]": lambda f: f["z"] ** 2}, "y ~ .", {}, r"'level\[T.b\]' is repeated"),
+        ({}, "y ~ I('a')", {}, "Cannot evaluate"),
+        ({}, "y ~ I(x[:3])", {}, "Cannot evaluate"),
         ({}, "x + z", {}, "has the form"),
         ({}, "y ~ x +* z", {}, "Cannot read"),
         ({}, "y ~ x", {"loss": "logit"}, "one of .*'logistic'"),
@@ -202,3 +212,67 @@ def test_few_clusters_and_small_strata_warn(frame):
 def test_too_many_draws_are_refused_at_once(mild):
     with pytest.raises(gms.InputError, match="above the limit"):
         gms.bootstrap(mild, 10**13)
+
+
+def test_too_many_terms_are_refused_before_the_design_is_made(frame, monkeypatch):
+    table = pd.DataFrame({"y": np.arange(3000.0), "a": np.arange(3000) % 1000})
+    table["my b"] = (table["y"] // 3).map("level {}".format)
+    for formula in ("y ~ C(a):`my b`", "y ~ C(a) * C(`my b`)"):
+        with pytest.raises(gms.InputError, match="terms are above the limit of 100,000"):
+            gms.Model.from_formula(formula, table, penalty=gms.Lasso())
+    with pytest.raises(gms.InputError, match="terms are above the limit of 100,000"):
+        gms.Model(sparse.coo_array((300, 10**9)), frame["y"], penalty=gms.Lasso())
+    with pytest.raises(gms.InputError, match="quarter of this machine's memory"):
+        gms.Model(sparse.coo_array((10**9, 10**4)), frame["y"])
+    monkeypatch.setattr("gms.generator.recipe.MAX_GENERATOR_TERMS", 4)
+    with pytest.raises(gms.InputError, match="5 terms are above the limit of 4 for a generator"):
+        gms.train(gms.Model.from_formula(FORMULA, frame))
+
+
+def test_every_procedure_refuses_too_many_draws(frame, mild):
+    generator = gms.load(Path(__file__).parent / "data" / "format-1.gms")
+    lasso = gms.Model.from_formula("y ~ x", frame, penalty=gms.Lasso(0.1))
+    for procedure in (
+        lambda: gms.bootstrap(generator, 10**13),
+        lambda: gms.double_bootstrap(mild, 10**13, 2),
+        lambda: gms.cross_validate(lasso, 5, 10**13),
+        lambda: gms.train(mild, seed=0, max_steps=1, width=4).validate(10**13),
+    ):
+        with pytest.raises(gms.InputError, match="above the limit"):
+            procedure()
+
+
+@pytest.mark.parametrize("name", ["y", "weights", "frequency", "offset", "cluster", "strata"])
+def test_a_missing_value_in_any_array_names_its_row(frame, name):
+    values = frame["times"].where(frame.index != 7).to_numpy()
+    with pytest.raises(gms.InputError, match=r"missing value.* in row 7"):
+        gms.Model(design(frame), **{"y": frame["y"]} | {name: values})
+
+
+@pytest.mark.parametrize("name", ["weights", "frequency", "offset"])
+def test_an_infinity_in_any_column_is_named(frame, name):
+    table = frame.assign(odd=frame["times"].where(frame.index != 7, np.inf))
+    with pytest.raises(gms.InputError, match=f"{name} is not finite.* infinity"):
+        gms.Model.from_formula("y ~ x", table, **{name: "odd"})
+
+
+def test_nullable_booleans_and_strings_with_gaps_are_dropped_rows(frame):
+    table = frame.assign(tall=frame["z"] > 0.5, event=frame["event"] == 1).convert_dtypes()
+    table.loc[:4, "tall"], table.loc[5:9, "level"], table.loc[10:14, "event"] = pd.NA, pd.NA, pd.NA
+    clean = frame.assign(tall=1.0 * (frame["z"] > 0.5))[15:]
+    same_fit(
+        *(gms.Model.from_formula("event ~ tall + level", t, loss="probit") for t in (table, clean))
+    )
+
+
+def test_a_bad_response_is_named_by_the_tables_own_row(frame):
+    frame.loc[:9, "x"], frame.loc[20, "count"] = np.nan, -1
+    with pytest.raises(gms.InputError, match="-1 in the row labelled 20,"):
+        gms.Model.from_formula("count ~ x", frame, loss="poisson")
+
+
+def test_an_empty_table_and_a_short_one(frame):
+    with pytest.raises(gms.InputError, match="no rows"):
+        gms.Model.from_formula(FORMULA, frame[:0])
+    with pytest.raises(gms.InputError, match=r"fewer rows \(2\) than terms \(3\)"):
+        gms.Model.from_formula("y ~ x + z", frame, weights=1 * (frame.index < 2))

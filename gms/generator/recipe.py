@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from gms.errors import InputError, check_choice, check_count, listed
+from gms.limits import MAX_GENERATOR_TERMS
 from gms.model import Model
 
 
@@ -44,6 +45,11 @@ def recipe_for(preset: str, model: Model, options: dict[str, Any]) -> Recipe:
             f"Unknown training option {listed(unknown)}; there are {listed(known, 20)}."
         )
     n_rows, n_terms = model.n_rows, len(model.terms)
+    if n_terms > MAX_GENERATOR_TERMS:
+        raise InputError(
+            f"{n_terms:,} terms are above the limit of {MAX_GENERATOR_TERMS:,} for a generator. "
+            "Use the model itself."
+        )
     # With many terms the error is mostly second order, which one wide block fits best.
     default = Recipe(width=384, depth=1, max_steps=1500) if n_terms > 100 else Recipe()
     if n_rows > 100 * n_terms:  # nearly linear, so the rows and not the network cost the time

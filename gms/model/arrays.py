@@ -8,6 +8,7 @@ import torch
 from scipy.linalg import solve_triangular
 from scipy.sparse import issparse
 
+from gms import limits
 from gms.errors import InputError, listed
 from gms.losses import Loss
 
@@ -89,11 +90,24 @@ def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
     """The (n, p) design and its terms."""
     values = values.to_frame() if isinstance(values, pd.Series) else values
     names = [str(name) for name in values.columns] if isinstance(values, pd.DataFrame) else None
+    if len(shape := getattr(values, "shape", ())) == 2:
+        # A dense design has its memory already, and a sparse one is about to be filled in.
+        check_size(shape[0] if issparse(values) else 0, shape[1])
     design = numbers("X", values, names)
     design = design[:, None] if design.ndim == 1 else design
     if design.ndim != 2 or not design.size:
         raise InputError(f"X has no rows or no columns, or is not a table: shape {design.shape}.")
     return design, distinct(names or [f"x{j}" for j in range(design.shape[1])])
+
+
+def check_size(n_rows: int, n_terms: int, remedy: str = "Use fewer terms.") -> None:
+    if n_terms > limits.MAX_TERMS:
+        raise InputError(f"{n_terms:,} terms are above the limit of {limits.MAX_TERMS:,}. {remedy}")
+    if n_rows * n_terms > (most := limits.memory_budget() // 8):
+        raise InputError(
+            f"{n_rows:,} rows of {n_terms:,} terms are above the limit of a quarter of this "
+            f"machine's memory, which holds {most:,} numbers. {remedy}"
+        )
 
 
 def distinct(terms: list[str]) -> list[str]:
@@ -118,7 +132,8 @@ def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str
     if not (accepted := loss.accepts(torch.from_numpy(y)).numpy()).all():
         row = int(accepted.argmin())
         raise InputError(
-            f"{name} is {y[row]:g} in row {row}{', which is negative' if y[row] < 0 else ''}: "
+            f"{name} is {y[row]:g} in the row labelled {column.index[row]}"
+            f"{', which is negative' if y[row] < 0 else ''}: "
             f"outside the range of the {loss.name} loss, which needs values that are "
             f"{loss.response_rule}. Correct the data or choose another loss."
         )
@@ -129,6 +144,8 @@ def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str
 
 def check_rank(design: np.ndarray, terms: list[str], tolerance: float) -> None:
     """Refuse columns that are linear combinations of the ones before them."""
+    if not terms:
+        return
     if len(design) < len(terms):
         raise InputError(
             f"There are fewer rows ({len(design)}) than terms ({len(terms)}). Drop terms, or add "

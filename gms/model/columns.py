@@ -1,14 +1,15 @@
 """The types of a table's columns, and which of them may be factors."""
 
 import re
+from math import prod
 
 import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 
 from gms.errors import InputError, listed
-
-MAX_LEVELS = 2000
+from gms.limits import MAX_LEVELS
+from gms.model.arrays import check_size
 
 
 def plain_types(table: pd.DataFrame, sides: list[SimpleFormula]) -> pd.DataFrame:
@@ -54,15 +55,37 @@ def _text_factor(name: str, column: pd.Series) -> pd.Series:
     return column.astype(object).astype("category")
 
 
+def wrapped_column(expression: str) -> str | None:
+    """The column that an expression declares to be a factor.
+
+    >>> wrapped_column("C(`my x`, contr.sum)"), wrapped_column("log(x)")
+    ('my x', None)
+    """
+    match = re.match(r"""C\((?:`([^`]*)`|Q\(['"](.*?)['"]\)|(\w+))[,)]""", expression)
+    return match[match.lastindex or 0] if match else None
+
+
 def check_factors(side: SimpleFormula, table: pd.DataFrame) -> None:
-    expressions = {factor.expr for term in side for factor in term.factors}
-    for name, column in table.items():
-        if name in expressions and column.dtype.kind in "mM":
-            raise InputError(f"Column {name!r} holds dates or times. Convert it to a number.")
-        wrapped = any(re.match(rf"C\(`?{re.escape(str(name))}`?[,)]", e) for e in expressions)
-        factor = wrapped or (name in expressions and isinstance(column.dtype, pd.CategoricalDtype))
-        if factor and column.nunique() > MAX_LEVELS:
-            raise InputError(
-                f"The factor {name!r} has {column.nunique():,} levels, above the limit of "
-                f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as cluster=."
-            )
+    """Refuse a design that would be too large, before it is made."""
+    expressions = dict.fromkeys(factor.expr for term in side for factor in term.factors)
+    widths = {expression: _width(expression, table) for expression in expressions}
+    n_terms = sum(prod(widths[factor.expr] for factor in term.factors) for term in side)
+    check_size(len(table), n_terms, "Use fewer levels or interactions.")
+
+
+def _width(expression: str, table: pd.DataFrame) -> int:
+    """The fewest columns that a factor of a formula makes."""
+    name = expression if expression in table else wrapped_column(expression)
+    if name not in table:
+        return 1
+    column = table[name]
+    if name == expression and column.dtype.kind in "mM":
+        raise InputError(f"Column {name!r} holds dates or times. Convert it to a number.")
+    if name == expression and not isinstance(column.dtype, pd.CategoricalDtype):
+        return 1
+    if (n_levels := column.nunique()) > MAX_LEVELS:
+        raise InputError(
+            f"The factor {name!r} has {n_levels:,} levels, above the limit of "
+            f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as cluster=."
+        )
+    return max(n_levels - 1, 1)

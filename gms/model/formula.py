@@ -1,6 +1,7 @@
 """From a formula and a table to arrays."""
 
 import ast
+import builtins
 import re
 import warnings
 from collections.abc import Mapping
@@ -14,8 +15,8 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from gms.errors import InputError, listed
-from gms.model.arrays import one_per_row
-from gms.model.columns import check_factors, plain_types
+from gms.model.arrays import distinct, one_per_row
+from gms.model.columns import check_factors, plain_types, wrapped_column
 from gms.rows import Rows, aligned
 
 
@@ -84,6 +85,7 @@ def read_formula(
     clean = plain_types(table.loc[kept, needed], [right, left])
     check_factors(right, clean)
     design = _evaluate(right, clean, context)
+    distinct(list(design.model_spec.column_names))  # formulaic keeps only the last of a name
     for name, values in design.items():
         _check_finite(str(name), values, table.index[kept])
     _check_levels(right, clean, context)
@@ -91,22 +93,52 @@ def read_formula(
     known = clean.iloc[probe], design.iloc[probe].to_numpy(float)
     encoder = Encoder(design.model_spec, _columns(right, table), context, *known)
     response = _response(left, clean, context, table.index[kept])
-    extras = {name: column[kept].reset_index(drop=True) for name, column in given.items()}
-    return Table(pd.DataFrame(design), response, extras, Rows(table.index, kept), encoder)
+    labels = table.index[kept]  # so that a message names the user's own row
+    extras = {name: column[kept].set_axis(labels) for name, column in given.items()}
+    design, response = pd.DataFrame(design).set_axis(labels), response.set_axis(labels)
+    return Table(design, response, extras, Rows(table.index, kept), encoder)
+
+
+def columns_in(formula: str, names: list[str]) -> tuple[list[str], set[str]]:
+    """The columns that a formula reads, and those of them that it declares to be factors."""
+    table = pd.DataFrame(columns=names)
+    sides = _sides(formula, table)
+    _outside_names(list(sides), table, {})
+    read = [name for side in sides for name in _names(side)[0]]
+    known = {*names, *TRANSFORMS, *dir(builtins)}
+    if absent := [name for name in read if name not in known and not _binds_names(formula)]:
+        raise InputError(f"The table has no column {listed(absent)}; it has {listed(names, 50)}.")
+    factors = [factor.expr for side in sides for term in side for factor in term.factors]
+    return [name for name in read if name in table], set(filter(None, map(wrapped_column, factors)))
+
+
+def _binds_names(formula: str) -> bool:
+    """Whether it may have variables of its own, which are not columns."""
+    return bool(re.search(r"\b(lambda|for)\b", formula))
 
 
 def _sides(formula: str, table: pd.DataFrame) -> tuple[SimpleFormula, SimpleFormula]:
     try:
         available = {"__formulaic_variables_available__": [str(name) for name in table]}
         parsed = Formula.from_spec(formula, context=available)
-    except (FormulaicError, SyntaxError) as error:
+    except (FormulaicError, SyntaxError, IndexError) as error:
         raise InputError(f"Cannot read the formula {formula!r}: {error}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (
         isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) == 1
     ):
         raise InputError(f"A formula has the form 'y ~ x1 + x2', with one response: {formula!r}.")
+    if "1" in table:
+        _check_not_intercept(formula, table)
     return left, right
+
+
+def _check_not_intercept(formula: str, table: pd.DataFrame) -> None:
+    """formulaic takes a column named 1 for the intercept, and drops one of them in silence."""
+    alias = "column named 1"
+    right = _sides(formula.replace("`1`", f"`{alias}`"), table[:0].rename(columns={"1": alias}))[1]
+    if re.search(r"-\s*`1`", formula) or any(alias in map(str, t.factors) for t in right):
+        raise InputError("A term named '1' would pass for the intercept. Rename that column.")
 
 
 def _names(side: SimpleFormula) -> tuple[list[str], list[str]]:
@@ -172,8 +204,10 @@ def _extra(name: str, value: Any, table: pd.DataFrame, scope: Mapping[str, Any])
 def _evaluate(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any]) -> Any:
     try:
         with np.errstate(all="ignore"):  # non-finite results get a message of their own
-            return side.get_model_matrix(table, context=context, na_action="ignore")
-    except FormulaicError as error:
+            matrix = side.get_model_matrix(table, context=context, na_action="ignore")
+        matrix.to_numpy(float)  # an expression may give something other than numbers
+        return matrix
+    except (FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"Cannot evaluate the formula: {error}") from None
 
 
