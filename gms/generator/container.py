@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import secrets
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,8 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from gms.errors import FileFormatError
+from gms.generator.whole_file import whole_file
+from gms.limits import MAX_GENERATOR_BYTES
 
 FORMAT = "gms-generator"
 VERSION = 1
@@ -29,18 +30,9 @@ def write(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> Non
     own = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     blank = safetensors.torch.save(own, metadata)
     content = blank.replace(_field(BLANK_CHECKSUM), _field(hashlib.sha256(blank).hexdigest()), 1)
-    target = path.resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    _check_size(path, len(content))
+    with whole_file(path) as file:
+        file.write(content)
 
 
 def read(path: Path) -> tuple[dict[str, Tensor], Any]:
@@ -59,6 +51,7 @@ def read(path: Path) -> tuple[dict[str, Tensor], Any]:
             )
         if size > 8 + length + expected:
             raise FileFormatError(f"{path} has been altered: it has bytes beyond its end.")
+        _check_size(path, size)
         file.seek(0)
         content = file.read()
     checksum, version = str(metadata.get("checksum")), str(metadata.get("version"))
@@ -72,8 +65,16 @@ def read(path: Path) -> tuple[dict[str, Tensor], Any]:
         raise FileFormatError(f"{path} has been altered or damaged: its checksum does not match.")
     try:
         return safetensors.torch.load(content), json.loads(metadata["header"])
-    except (SafetensorError, KeyError, ValueError, RecursionError) as error:
+    except (SafetensorError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise FileFormatError(f"{path} is damaged: {error}") from None
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_GENERATOR_BYTES:
+        raise FileFormatError(
+            f"{path} takes {size:,} bytes, above the limit of {MAX_GENERATOR_BYTES:,} for a "
+            "generator file."
+        )
 
 
 def _parse(path: Path, raw: bytes) -> tuple[dict[str, Any], int]:

@@ -81,7 +81,8 @@ class Core:
 
     def knots_of(self, grid: Grid) -> list[int]:
         """The number of the knot at each of the model's grid points."""
-        return [self.knots.grid.points.index(point) for point in grid.points]
+        numbers = {point: number for number, point in enumerate(self.knots.grid.points)}
+        return [numbers[point] for point in grid.points]
 
     def first_order_effects(self, knot: int) -> Tensor:
         """Each subgroup's influence on the terms, before any threshold, (S, p)."""

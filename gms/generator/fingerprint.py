@@ -26,15 +26,25 @@ def fingerprint(model: Model) -> Tensor:
     return torch.cat(sums, dim=1)
 
 
+def same_data(one: Tensor, other: Tensor) -> bool:
+    """Whether two fingerprints agree, up to rounding."""
+    return one.shape == other.shape and bool(((one - other).abs() <= 1e-11 * other[1]).all())
+
+
+def same_fits(one: Tensor, other: Tensor, sd: Tensor) -> bool:
+    """Only the estimates can tell one user's loss, or one penalty, from another."""
+    allowed = 1e-3 * sd.amax(0) + 1e-6 * one.abs().amax(0)
+    return one.shape == other.shape and not ((one - other).abs() > allowed).any()
+
+
 def check_same_problem(model: Model, description: Description, mark: Tensor) -> None:
     if not isinstance(model, Model):
         raise InputError(f"model must be a gms.Model, not {type(model).__name__}.")
-    theirs, other = model.description, fingerprint(model)
-    same_data = other.shape == mark.shape and bool(((other - mark).abs() <= 1e-11 * mark[1]).all())
+    theirs = model.description
     for part, same in (
         ("terms", theirs.terms == description.terms),
         ("loss", theirs.loss == description.loss),
-        ("data, row order, weights or clusters", same_data),
+        ("data, row order, weights or clusters", same_data(fingerprint(model), mark)),
         ("lam or eta", _same_axes(theirs, description)),
     ):
         if not same:

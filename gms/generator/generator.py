@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import AccuracyWarning, InputError, check_count, warn
+from gms.display import Summary
+from gms.errors import AccuracyWarning, InputError, check_count, listed, warn
 from gms.generator import storage
-from gms.generator.fingerprint import check_same_problem, mismatch
+from gms.generator.fingerprint import check_same_problem, mismatch, same_fits
 from gms.generator.report import SE_LIMIT, Report
 from gms.generator.storage import Contents
 from gms.generator.task import Purpose
 from gms.generator.validation import Judge, measure
-from gms.hardware import Device, as_device
+from gms.hardware import Device, as_device, check_memory
 from gms.model import Model
 from gms.solvers import Solution, Status
 from gms.weight_map import WeightMap
@@ -83,6 +84,7 @@ class Generator:
         """Measure the accuracy on fresh exact solves, and keep the result as `report`."""
         contents, old = self._contents, self.report
         n_draws = None if n_draws is None else check_count("n_draws", n_draws, least=2)
+        check_memory(n_draws or 0, self.n_groups + len(old.terms))
         judge = Judge(self._attached("Validation").solver, contents.coverage)
         core, rng = (
             contents.core.to(torch.device("cpu")),
@@ -98,6 +100,19 @@ class Generator:
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file, with no data rows. An old file is replaced whole or not at all."""
         storage.save(self._contents, path)
+
+    def summary(self) -> Summary:
+        """What the generator covers, and its report."""
+        description, coverage = self._contents.description, self._contents.coverage
+        head = f"Generator: {self.n_groups} subgroups, {self.scheme} weights"
+        head += ", double bootstrap" if coverage.double else ""
+        head += "" if coverage.folds is None else f", {coverage.folds.max() + 1} folds"
+        covered = [f"terms {listed(self.terms, 20)}"] + [
+            f"{name} from {min(axis):g} to {max(axis):g}"
+            for name, axis in description.grid.axes.items()
+        ]
+        report = self.report.summary()
+        return Summary([head, *description.lines, "; ".join(covered), *report.lines], report.table)
 
     def plot(self) -> "Figure":
         """Generated against exact estimates, and the training curve. Needs matplotlib."""
@@ -144,8 +159,7 @@ class Generator:
         return self.model
 
     def __repr__(self) -> str:
-        head = f"Generator: {self.n_groups} subgroups, {self.scheme} weights"
-        return "\n".join([head, *self._contents.description.lines, str(self.report.summary())])
+        return str(self.summary())
 
 
 def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
@@ -157,10 +171,9 @@ def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
     contents = storage.load(path)
     if model is not None:
         check_same_problem(model, contents.description, contents.fingerprint)
-        # Only the estimates can tell one user's loss, or one penalty, from another.
-        fits, core = model.solver.fits.cpu(), contents.core
-        gaps = (fits - core.fits[core.knots_of(contents.description.grid)]).abs()
-        if (gaps > 1e-3 * core.first_order_sd().amax(0) + 1e-6 * fits.abs().amax(0)).any():
+        core = contents.core
+        fits = core.fits[core.knots_of(contents.description.grid)]
+        if not same_fits(model.solver.fits.cpu(), fits, core.first_order_sd()):
             raise mismatch("loss or penalty", contents.description)
     return Generator(contents, model)
 
@@ -213,8 +226,8 @@ class _GeneratorMap(WeightMap):
             weights, self.core.on_grid(torch.from_numpy(weights), self.grid, raw=True)
         )
 
-    def influence(self, point: int) -> np.ndarray:
-        return self.core.first_order_effects(self.knots[point]).cpu().numpy()
+    def influence(self, point: int) -> Tensor:
+        return self.core.first_order_effects(self.knots[point])
 
     def acceleration(self, jacobian: np.ndarray | None = None) -> np.ndarray:
         """The rows' own for a function of one term, and the subgroups' for any other."""

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from gms.errors import ConvergenceError, InputError
 from gms.generator.core import Core
-from gms.generator.fingerprint import fingerprint
 from gms.generator.generator import Generator
+from gms.generator.identity import check_same_identity, identity
 from gms.generator.integrative import IntegrativeLoss
 from gms.generator.network import Architecture, locate
 from gms.generator.recipe import recipe_for
@@ -60,7 +60,7 @@ class GeneratorModule(LightningModule):
         if not isinstance(model, Model):
             raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
         self._model, self.seed = model, as_seed(seed)
-        self._recipe = recipe = recipe_for(preset, model, options)
+        self.recipe = recipe = recipe_for(preset, model, options)
         self._task = task = prepare(
             model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed
         )
@@ -78,6 +78,7 @@ class GeneratorModule(LightningModule):
             self.network = shape.build()
         frame, fits = task.frame.to(CPU), task.solver.fits.cpu()
         self._core = Core(shape, self.network, frame, task.anchor, task.coverage.knots, fits)
+        self._identity = identity(model, self._core, task.coverage)
         judge = Judge(task.solver, task.coverage)
         self._monitor = Monitor(judge, self._core, self._rng(Purpose.MONITORING))
         self._history = [(0, self._monitor.error(self._core), 0.0)]
@@ -88,7 +89,7 @@ class GeneratorModule(LightningModule):
     @property
     def n_steps(self) -> int:
         """The length of the learning-rate schedule."""
-        trainer, most = self.trainer, self._recipe.max_steps
+        trainer, most = self.trainer, self.recipe.max_steps
         if trainer.max_steps > 0:
             most = trainer.max_steps
         epochs = trainer.max_epochs or -1
@@ -99,7 +100,7 @@ class GeneratorModule(LightningModule):
         return range(EPOCH_STEPS)
 
     def configure_optimizers(self) -> Any:
-        recipe, n_steps = self._recipe, self.n_steps
+        recipe, n_steps = self.recipe, self.n_steps
         betas = (0.9, 0.99) if recipe.anchored else (0.9, 0.999)
         # A fused optimiser unscales half-precision gradients itself, so Lightning cannot clip them.
         fused = not self.trainer.gradient_clip_val
@@ -117,22 +118,30 @@ class GeneratorModule(LightningModule):
         """The training loss on the batch of weights that `key` names."""
         if self.device not in self._losses:
             self._losses = {
-                self.device: IntegrativeLoss(self._task, self.device, self._recipe.anchored)
+                self.device: IntegrativeLoss(self._task, self.device, self.recipe.anchored)
             }
         objective, coverage = self._losses[self.device], self._task.coverage
         weights, setting = coverage.mixture(
-            self._rng(Purpose.TRAINING, *key), self._recipe.batch_size
+            self._rng(Purpose.TRAINING, *key), self.recipe.batch_size
         )
         weights, place = weights.to(self.device), coverage.knots.place(setting).to(self.device)
         points = locate(self.network, objective.anchor, weights, place)
-        loss = objective.value if true_value or not self._recipe.anchored else objective.surrogate
+        loss = objective.value if true_value or not self.recipe.anchored else objective.surrogate
         return loss(points, weights, setting, place)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.loss((self.current_epoch, batch_idx, self.global_rank))
-        if not self._recipe.anchored and self._recipe.early_stopping:
+        if not self.recipe.anchored and self.recipe.early_stopping:
             self._apply_paper_rule(float(loss.detach()))
         return loss
+
+    def on_fit_start(self) -> None:
+        strategy = self.trainer.strategy
+        if not strategy.reduce_boolean_decision(strategy.broadcast(self.seed) == self.seed):
+            raise InputError(
+                "Each device drew its own seed, and so its own subgroups. Training on several "
+                "devices needs a seed, such as seed=0."
+            )
 
     def on_train_start(self) -> None:
         self._clock = perf_counter() - self._history[-1][2]
@@ -147,33 +156,41 @@ class GeneratorModule(LightningModule):
         if not error < 100 * max(1, self._history[0][1]):
             raise ConvergenceError(
                 f"Training diverged by step {self.global_step}: the error is {error:.3g}. Lower "
-                f"learning_rate from {self._recipe.learning_rate:g}, or use the default preset."
+                f"learning_rate from {self.recipe.learning_rate:g}, or use the default preset."
             )
         with torch.no_grad():
             figures: dict[str, Any] = {"error": error, "loss": self.loss((), true_value=True)}
         self.log_dict(figures, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
-        if (
-            self._recipe.anchored
-            and self._recipe.early_stopping
-            and error <= self._recipe.tolerance
-        ):
+        if self.recipe.anchored and self.recipe.early_stopping and error <= self.recipe.tolerance:
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["gms"] = {"seed": self.seed, "history": [list(row) for row in self._history]}
+        checkpoint["gms"] = {
+            "seed": self.seed,
+            "history": [list(row) for row in self._history],
+            "recent_losses": list(self._recent_losses),
+            "identity": self._identity,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint["gms"]["seed"] != self.seed:
+        self.check_resumes(checkpoint)
+        self._history = [tuple(row) for row in checkpoint["gms"]["history"]]
+        self._recent_losses.extend(checkpoint["gms"].get("recent_losses", []))
+
+    def check_resumes(self, checkpoint: dict[str, Any]) -> None:
+        """Refuse a checkpoint whose network was learning something else. Internal."""
+        saved = checkpoint["gms"]
+        if saved["seed"] != self.seed:
             raise InputError(
-                f"The checkpoint was made with seed={checkpoint['gms']['seed']}, which fixes the "
+                f"The checkpoint was made with seed={saved['seed']}, which fixes the "
                 "subgroups. Resume with that seed, and the same model and options."
             )
-        self._history = [tuple(row) for row in checkpoint["gms"]["history"]]
+        check_same_identity(saved.get("identity", {}), self._identity, self._core)
 
     def to_generator(self) -> Generator:
         """Correct the network as it stands, measure it, and warn if it cannot be trusted."""
         task, model, core = self._task, self._model, self._snapshot()
-        if self._recipe.correct:
+        if self.recipe.correct:
             core = corrected(core, Judge(task.solver, task.coverage), self._rng(Purpose.CORRECTION))
         history = pd.DataFrame(self._history, columns=["step", "error", "seconds"]).set_index(
             "step"
@@ -184,7 +201,7 @@ class GeneratorModule(LightningModule):
         )
         acceleration = torch.from_numpy(model.weight_map().acceleration())
         contents = Contents(
-            model.description, core, task.coverage, report, fingerprint(model), acceleration
+            model.description, core, task.coverage, report, self._identity["data"], acceleration
         )
         generator = Generator(contents, model)
         generator.warn_if_untrusted()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gms.errors import FileFormatError, InputError
-from gms.generator import container
+from gms.generator import consistency, container
 from gms.generator.anchor import Anchor, Frame
 from gms.generator.core import Core
 from gms.generator.correction import Correction
@@ -25,6 +25,7 @@ from gms.weights.schemes import SCHEMES, Scheme
 from gms.weights.units import Units
 
 REPORT_TABLES = ("terms", "history", "pairs")
+INCONSISTENCIES = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +78,18 @@ def save(contents: Contents, path: str | PathLike[str]) -> None:
 
 def load(path: str | PathLike[str]) -> Contents:
     tensors, header = container.read(Path(path).expanduser())
+    file = _Tensors(tensors)
     try:
-        return _assemble(_Tensors(tensors), header)
-    except (KeyError, TypeError, ValueError, IndexError, RuntimeError, AttributeError) as error:
-        raise FileFormatError(f"{path} is not a consistent generator file: {error!r}") from None
+        contents = _assemble(file, header)
+        consistency.require(not file.unused, f"{sorted(file.unused)} have no place")
+        consistency.check_values(tensors)
+        consistency.check_parts(contents.description, contents.core, contents.coverage)
+        consistency.check_types(contents.report)
+        consistency.require(contents.report.n_draws, "the report rests on no draws")
+    except INCONSISTENCIES as error:
+        fault = f"{error!r:.300}"
+        raise FileFormatError(f"{path} is not a consistent generator file: {fault}") from None
+    return contents
 
 
 class _Tensors:
@@ -88,9 +97,11 @@ class _Tensors:
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         self.tensors = tensors
+        self.unused = {name for name in tensors if not name.startswith("network.")}
 
     def take(self, name: str, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         tensor = self.tensors[name]
+        self.unused.discard(name)
         sizes = zip(tensor.shape, shape, strict=True)
         if tensor.dtype != dtype or any(wanted not in (-1, size) for size, wanted in sizes):
             raise ValueError(f"{name} is {tensor.dtype} {tuple(tensor.shape)}, not {dtype} {shape}")
@@ -118,9 +129,10 @@ class _Tensors:
 
 def _assemble(file: _Tensors, header: dict[str, Any]) -> Contents:
     described = header["description"]
-    lists = {name: tuple(map(str, described[name])) for name in ("terms", "lines")}
+    lists = {name: _texts(described[name]) for name in ("terms", "lines")}
     description = Description(**described | lists | {"grid": _grid(described["grid"])})
     knots = Knots(_grid(header["knots"]["grid"]), header["knots"]["quantiles"])
+    consistency.check_grids(description.grid, knots)
     core = _core(file, Architecture(**header["architecture"]), knots, len(description.terms))
     size = core.architecture.n_groups
     counts = file.optional("groups.counts", size)
@@ -160,7 +172,7 @@ def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
     state = {
         n.removeprefix("network."): t for n, t in file.tensors.items() if n.startswith("network.")
     }
-    if not (shape.n_terms == p and shape.depth <= len(state)) or any(
+    if not (shape.n_terms == p and 0 < shape.depth <= len(state) and shape.width > 0) or any(
         t.dtype != single for t in state.values()
     ):
         raise ValueError("the network does not match its description")
@@ -187,9 +199,21 @@ def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
     )
 
 
+def _texts(values: Any) -> tuple[str, ...]:
+    if not (isinstance(values, list) and all(isinstance(value, str) for value in values)):
+        raise TypeError("the terms and the summary's lines must be lists of text")
+    return tuple(values)
+
+
 def _grid(axes: dict[str, Any]) -> Grid:
     def axis(value: Any) -> Any:
-        return tuple(map(float, value)) if isinstance(value, list) else value and float(value)
+        return (
+            tuple(map(float, value))
+            if isinstance(value, list)
+            else None
+            if value is None
+            else float(value)
+        )
 
     return Grid(axis(axes["lam"]), axis(axes["eta"]))
 

@@ -6,12 +6,20 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from gms.display import progress_bar
+from gms.errors import InputError
 from gms.generator.generator import Generator
 from gms.model import Model
 from gms.weights.schemes import UserSampler
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+
+    from gms.generator.checkpoint import RunCheckpoint
 
 
 def train(
@@ -23,6 +31,7 @@ def train(
     folds: Any = None,
     preset: str = "default",
     trainer: Mapping[str, Any] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
     seed: Any = None,
     progress: bool | None = None,
     **options: Any,
@@ -37,6 +46,8 @@ def train(
         preset: "default", or "paper" for the recipe of Shin, Wang and Liu as they state it.
         trainer: options for `lightning.Trainer`, such as callbacks, a logger or a precision.
             The default uses one GPU if there is one.
+        checkpoint: a file that is rewritten every 50 steps. If it exists, training resumes from
+            it, and with its seed if none is given.
 
     Keyword Args:
         max_steps, batch_size, learning_rate: of Adam.
@@ -47,36 +58,58 @@ def train(
         balance: whether to balance the subgroups.
         correct: whether to correct each term's mean and spread.
     """
-    from lightning.pytorch import Trainer
-    from lightning.pytorch.callbacks import LambdaCallback
-
+    from gms.generator.checkpoint import RunCheckpoint
     from gms.generator.module import GeneratorModule
 
-    module = GeneratorModule(
-        model,
-        n_groups=n_groups,
-        scheme=scheme,
-        double=double,
-        folds=folds,
-        preset=preset,
-        seed=seed,
-        **options,
-    )
-    given = dict(trainer or {})
-    callbacks = given.pop("callbacks", None) or []
-    callbacks = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
-    with _as_a_guest(), progress_bar(0, "Training", progress) as bar:
-
-        def show(running: Trainer, _: Any) -> None:
-            bar.total = module.n_steps
-            bar.set_postfix(
-                error=float(running.callback_metrics.get("error", "nan")), refresh=False
-            )
-            bar.update(running.global_step - bar.n)
-
-        ours = LambdaCallback(on_train_epoch_end=show)
-        Trainer(**_quiet_options(callbacks) | given, callbacks=[*callbacks, ours]).fit(module)
+    kept = None if checkpoint is None else RunCheckpoint(Path(checkpoint).expanduser())
+    with _as_a_guest():
+        runner = _trainer(dict(trainer or {}), kept)  # first, as bad options should fail at once
+        module = GeneratorModule(
+            model,
+            n_groups=n_groups,
+            scheme=scheme,
+            double=double,
+            folds=folds,
+            preset=preset,
+            seed=kept.seed if kept and seed is None else seed,
+            **options,
+        )
+        start = kept.begin(runner, module) if kept else None
+        with _showing(runner, progress if runner.is_global_zero else False):
+            runner.fit(module, ckpt_path=start, weights_only=True)
     return module.to_generator()
+
+
+def _trainer(given: dict[str, Any], kept: "RunCheckpoint | None") -> "Trainer":
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+    given["callbacks"] = _as_list(given.get("callbacks"))
+    if kept:
+        given["callbacks"].append(kept)
+        given["plugins"] = [*_as_list(given.get("plugins")), kept.plugin()]
+    try:
+        return Trainer(**_quiet_options(given["callbacks"]) | given)
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(f"Lightning cannot train with these options: {error}") from None
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+@contextmanager
+def _showing(runner: Any, progress: bool | None) -> Iterator[None]:
+    from lightning.pytorch.callbacks import LambdaCallback
+
+    def show(running: "Trainer", module: Any) -> None:
+        bar.total = module.n_steps
+        bar.set_postfix(error=float(running.callback_metrics.get("error", "nan")), refresh=False)
+        bar.update(running.global_step - bar.n)
+
+    runner.callbacks.append(LambdaCallback(on_train_epoch_end=show))
+    with progress_bar(0, "Training", progress) as bar:
+        yield
 
 
 def _quiet_options(callbacks: list[Any]) -> dict[str, Any]:
@@ -97,6 +130,8 @@ def _quiet_options(callbacks: list[Any]) -> dict[str, Any]:
 @contextmanager
 def _as_a_guest() -> Iterator[None]:
     """Silence Lightning's banners, and undo its habit of ending the program on Ctrl-C."""
+    from lightning.pytorch.utilities.exceptions import SIGTERMException
+
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     on_interrupt = signal.getsignal(signal.SIGINT)
@@ -107,6 +142,9 @@ def _as_a_guest() -> Iterator[None]:
             # Lightning's own use of a class that torch has deprecated is not the user's concern.
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")
             yield
+    except SIGTERMException:
+        # Lightning's status is zero, which would tell a scheduler that the job had succeeded.
+        raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as stop:
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None

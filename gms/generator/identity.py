@@ -1,0 +1,44 @@
+"""What a network is learning, so that a checkpoint cannot resume as something else."""
+
+from typing import Any
+
+import torch
+
+from gms.errors import InputError
+from gms.generator.core import Core
+from gms.generator.fingerprint import fingerprint, same_data, same_fits
+from gms.generator.task import Coverage
+from gms.model import Model
+
+FITS = "loss or penalty"
+
+
+def identity(model: Model, core: Core, coverage: Coverage) -> dict[str, Any]:
+    """Tensors and plain values only, which load without running a pickle's code."""
+    grid, folds = core.knots.grid, coverage.folds
+    return {
+        "terms": model.terms,
+        "loss": model.description.loss,
+        "data": fingerprint(model),
+        "lam or eta": [f"{value:.8g}" for point in grid.points for value in point if value],
+        FITS: core.fits,
+        "scheme": coverage.scheme.name,
+        "cover of a double bootstrap": bool(coverage.double),
+        "folds": None if folds is None else folds.tolist(),
+        "subgroups": torch.tensor(coverage.groups.of_row),
+        "network": {name: int(size) for name, size in vars(core.architecture).items()},
+    }
+
+
+def check_same_identity(saved: dict[str, Any], own: dict[str, Any], core: Core) -> None:
+    tests = {
+        "data": same_data,
+        FITS: lambda one, other: same_fits(one, other, core.first_order_sd().cpu()),
+        "subgroups": torch.equal,
+    }
+    for part, before in saved.items():
+        if not (tests[part](own[part], before.cpu()) if part in tests else own.get(part) == before):
+            raise InputError(
+                f"The checkpoint is of another run: it differs in its {part}. Resume with the "
+                "same model and options, or name another checkpoint file."
+            )
