@@ -1,0 +1,143 @@
+"""What each command does: a call or two of the library."""
+
+import secrets
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import gms
+from gms.cli import output
+from gms.cli.arguments import UsageError
+from gms.cli.models import build_model
+from gms.cli.output import Result
+from gms.errors import InputError
+from gms.generator.whole_file import check_writable
+from gms.weights.schemes import SCHEMES
+
+READ = ("data", "generator")
+WRITTEN = ("output", "checkpoint", "samples", "plot")
+
+
+def run(arguments: Namespace) -> Result | None:
+    _check_files({name: getattr(arguments, name, None) for name in (*READ, *WRITTEN)})
+    return COMMANDS[arguments.command](arguments)
+
+
+def bootstrap(arguments: Namespace) -> Result:
+    _check_method(arguments, arguments.scheme)
+    return _draw_from(build_model(arguments), arguments.scheme, arguments)
+
+
+def draw(arguments: Namespace) -> Result:
+    generator = gms.load(arguments.generator)
+    if generator.scheme not in SCHEMES:
+        raise InputError("This generator needs its own sampler, so draw from it in Python.")
+    _check_method(arguments, generator.scheme)
+    return _draw_from(generator, generator.scheme, arguments)
+
+
+def train(arguments: Namespace) -> Result | None:
+    from lightning.pytorch.utilities import rank_zero_only
+
+    generator = _trained(build_model(arguments), arguments)
+    if getattr(rank_zero_only, "rank", 0):  # with several devices, each runs this whole command
+        return None
+    generator.save(arguments.output)
+    return _describe(generator, arguments)
+
+
+def info(arguments: Namespace) -> Result:
+    generator = gms.load(arguments.generator)
+    generator.warn_if_untrusted()
+    return _describe(generator, arguments)
+
+
+def cv(arguments: Namespace) -> Result:
+    options, level = _resampling(arguments, arguments.scheme), arguments.level
+    result = gms.cross_validate(build_model(arguments), arguments.folds, arguments.draws, **options)
+    summary = result.summary()
+    notes, table = [*summary.lines], summary.table
+    if arguments.draws:
+        notes, table = [*notes, f"{level * 100:g}% band"], table.join(result.band(level))
+    if arguments.plot:
+        output.save_picture(result.plot(level=level), arguments.plot)
+    facts = {"seed": options["seed"], "n_failed": result.n_failed}
+    facts |= {"lam_min": result.lam_min, "lam_1se": result.lam_1se}
+    return Result([*notes, f"seed {options['seed']}"], table, facts)
+
+
+COMMANDS = {command.__name__: command for command in (bootstrap, train, draw, info, cv)}
+
+
+def _check_files(paths: dict[str, Path | None]) -> None:
+    """Fail now rather than after the work, and never write one file over another in use."""
+    given = {name: path for name, path in paths.items() if path is not None}
+    for name in given.keys() & WRITTEN:
+        path = given[name]
+        check_writable(path)
+        if sum(other.resolve() == path.resolve() for other in given.values()) > 1:
+            raise UsageError(f"--{name} would overwrite {path}, which this command also uses.")
+    if "plot" in given:
+        output.check_picture(given["plot"])
+
+
+def _check_method(arguments: Namespace, scheme: str) -> None:
+    """The library could say this only after the draws had been made."""
+    if arguments.method in ("studentized", "calibrated") and not arguments.inner_draws:
+        raise UsageError(f"--method {arguments.method} needs --inner-draws.")
+    if arguments.method in ("bc", "bca") and not SCHEMES[scheme].unit_skewness:
+        raise UsageError(
+            f"--method {arguments.method} would be wrong with {scheme} weights. Bootstrap or "
+            "train with --scheme multinomial, poisson or mammen."
+        )
+
+
+def _resampling(arguments: Namespace, scheme: str) -> dict[str, Any]:
+    # A short seed is easy to type again, and survives programs that read JSON as floats.
+    seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
+    progress = not arguments.quiet
+    return {"scheme": scheme, "seed": seed, "device": arguments.device, "progress": progress}
+
+
+def _draw_from(source: gms.Model | gms.Generator, scheme: str, arguments: Namespace) -> Result:
+    options, level, method = _resampling(arguments, scheme), arguments.level, arguments.method
+    if arguments.inner_draws:
+        draws = gms.double_bootstrap(source, arguments.draws, arguments.inner_draws, **options)
+        method = method or "studentized"  # or the inner draws would go unused
+    else:
+        draws = gms.bootstrap(source, arguments.draws, **options)
+    summary = draws.summary(level, method)
+    if arguments.samples:
+        output.save_samples(draws.samples, arguments.samples)
+    if arguments.plot:
+        output.save_picture(draws.plot(level=level, method=method), arguments.plot)
+    facts = {"seed": draws.seed, "n_failed": draws.n_failed}
+    return Result([*summary.lines, f"seed {draws.seed}"], summary.table, facts)
+
+
+def _trained(model: gms.Model, arguments: Namespace) -> gms.Generator:
+    options = {} if arguments.max_steps is None else {"max_steps": arguments.max_steps}
+    try:
+        return gms.train(
+            model,
+            n_groups=arguments.groups,
+            scheme=arguments.scheme,
+            double=arguments.double,
+            trainer={"accelerator": arguments.accelerator, "devices": arguments.devices},
+            checkpoint=arguments.checkpoint,
+            seed=arguments.seed,
+            progress=not arguments.quiet,
+            **options,
+        )
+    except KeyboardInterrupt:
+        if arguments.checkpoint and arguments.checkpoint.exists():
+            raise KeyboardInterrupt("Run the same command to resume.") from None
+        raise
+
+
+def _describe(generator: gms.Generator, arguments: Namespace) -> Result:
+    if arguments.plot:
+        output.save_picture(generator.plot(), arguments.plot)
+    summary = generator.summary()
+    facts = {"terms": generator.terms, "scheme": generator.scheme, "n_groups": generator.n_groups}
+    return Result(summary.lines, summary.table.rename_axis("figure"), facts)

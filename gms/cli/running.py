@@ -1,0 +1,95 @@
+"""Running a command, and turning whatever goes wrong into one line and an exit status."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from gms.cli.arguments import UsageError, build_parser
+from gms.errors import InputError, StatisticalWarning
+
+BAD_INPUT, BAD_USAGE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+# The library's messages give their remedies in Python.
+REMEDIES = {
+    r"gms\.Lasso\(\)": "--penalty lasso",
+    r"gms\.Huber": "--loss huber",
+    r"\bdouble=True": "--double",
+    r"\bn_groups\b": "--groups",
+    r"\bmax_steps=": "--max-steps",
+    r", draw with polish=,": ",",
+    r"\b(scheme|method)='(\w+)'": r"--\1 \2",
+    r"\bseed=(\d+)": r"--seed \1",
+    r"(?<![\w'])(cluster|strata|weights|block)=(?!')": r"--\1",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `gms` with these arguments, and return its exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    try:
+        _run(argv or ["--help"])
+    except UsageError as error:
+        return _fail(str(error), BAD_USAGE)
+    except InputError as error:
+        return _fail(in_flags(str(error)), BAD_INPUT)
+    except BrokenPipeError:  # as after `| head`; Python would complain again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(f"{where}{error.strerror or error}.", BAD_INPUT)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer rows, terms or draws.", BAD_INPUT)
+    except KeyboardInterrupt as stop:
+        return _fail(f"Interrupted. {stop}", INTERRUPTED)
+    return 0
+
+
+def _run(argv: Sequence[str]) -> None:
+    arguments = build_parser().parse_args(argv)
+    from gms.cli import commands, output
+
+    with _warnings_as_lines() as doubts:
+        result = commands.run(arguments)
+        if result is not None:
+            output.show(result, arguments.format, doubts, arguments.quiet)
+
+
+def in_flags(message: str) -> str:
+    """
+    >>> in_flags("Train with double=True.")
+    'Train with --double.'
+    """
+    for python, flag in REMEDIES.items():
+        message = re.sub(python, flag, message)
+    return message
+
+
+@contextmanager
+def _warnings_as_lines() -> Iterator[list[str]]:
+    """Print each distinct warning as it comes, and collect them."""
+    seen: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (line := _one_line(in_flags(str(message)))) not in seen:
+            seen.append(line)
+            print(f"gms: warning: {line}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", StatisticalWarning)
+        warnings.showwarning = show
+        yield seen
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"gms: error: {_one_line(message)}", file=sys.stderr)
+    return status
+
+
+def _one_line(message: str) -> str:
+    """Without line breaks, or the colours in which formulaic marks a fault."""
+    words = " ".join(re.sub(r"\x1b\[[\d;]*m", "", message).split())
+    return "".join(character if character.isprintable() else "?" for character in words)

@@ -1,0 +1,217 @@
+"""From a column's cells to numbers, booleans or a factor."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from itertools import zip_longest
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gms.cli.tables import numerals
+from gms.cli.tables.options import Cell, RawTable, Reading, Role
+from gms.errors import InputError, listed, warn
+
+# "None" and "-" are not here: they can be a level, or mean zero.
+MISSING = frozenset(
+    ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "#NULL!", "#NV"]
+)
+# Among numbers the case does not matter, and Stata's .a to .z join in.
+MISSING_NUMBER = frozenset(
+    [*map(str.lower, MISSING), "n.a.", "?", "missing", *(f".{chr(97 + j)}" for j in range(26))]
+)
+BOOLEANS = {"true": True, "false": False}
+INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
+UNDECODED = re.compile("[\udc80-\udcff]")
+# A date, a time, or one number with a unit, a currency or brackets around it.
+DRESSED = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b.*|\d\d?:\d\d.*"
+    r"|(?:\W{1,3}|[A-Z]{3} |R\$ ?)?\d[\d.,' ]*(?:[^\d.,' ]\D{0,11})?"
+)
+
+
+def tidy(cell: Any) -> Cell:
+    """A number as it is, and anything else as text without padding or invisible differences."""
+    if isinstance(cell, str):
+        if not (cell.isascii() and cell.isprintable()):
+            cell = unicodedata.normalize("NFC", cell).translate(INVISIBLE)
+        return " ".join(cell.split())
+    if isinstance(cell, bool) or not isinstance(cell, Real | Decimal):
+        return "" if cell is None or cell is pd.NA else tidy(str(cell))
+    if isinstance(cell, Integral) or (isinstance(cell, Decimal) and cell == round(cell)):
+        return int(cell)
+    return "" if cell != cell else float(cell)
+
+
+def is_word(cell: Cell) -> bool:
+    text = tidy(cell)
+    if not isinstance(text, str):
+        return False
+    return text.lower() not in MISSING_NUMBER and not numerals.is_number(text)
+
+
+def check_decoded(text: str, row: int) -> None:
+    if UNDECODED.search(text):
+        shown = UNDECODED.sub("?", text[:40])
+        raise InputError(
+            f"Row {row} has bytes that are not in the expected encoding, in {shown!r}. Name the "
+            "file's with --encoding, such as cp1252 for Western European Windows."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """Tidy cells, and the first row of each distinct one."""
+
+    name: str
+    cells: list[Cell]
+    index: pd.Index
+    first_row: dict[Cell, int]
+
+    def mapped(self, meanings: Mapping[Any, Any], dtype: Any) -> pd.Series:
+        """A cell with no meaning is missing."""
+        return pd.Series(list(map(meanings.get, self.cells)), self.index, dtype=dtype)
+
+    def refusal(self, cell: Cell, cause: str) -> InputError:
+        shown = cell[:40] if isinstance(cell, str) else cell
+        return InputError(
+            f"Column {self.name!r} has {shown!r} in row {self.first_row[cell]}, {cause}"
+        )
+
+
+class ColumnReader:
+    def __init__(self, reading: Reading, table: RawTable) -> None:
+        self.reading, self.table = reading, table
+        given = None if reading.missing is None else {"", *map(tidy, reading.missing)}
+        self.missing = MISSING if given is None else given
+        codes = [str(word) for word in given or () if numerals.fitting_marks([str(word)], ".")]
+        self.missing_codes = [numerals.value(code, ".") for code in codes]
+
+    def __call__(self, name: str, values: pd.Series, role: Role) -> pd.Series:
+        if _is_typed(values):
+            return values.mask(values.isin([*(self.reading.missing or ()), *self.missing_codes]))
+        cells = list(map(tidy, values.astype(object).tolist()))
+        first_row = dict(zip(reversed(cells), values.index[::-1], strict=True))
+        column = _Column(name, cells, values.index, first_row)
+        absent = {*self.missing, *self.missing_codes}
+        present = [cell for cell in dict.fromkeys(cells) if cell not in absent]
+        if role is Role.LABELS:
+            return self._factor(column, present)
+        texts = [cell for cell in present if isinstance(cell, str)]
+        if self.reading.missing is None:
+            texts = [text for text in texts if text.lower() not in MISSING_NUMBER]
+        typed = [cell for cell in present if not isinstance(cell, str)]
+        if texts and not typed and all(text.lower() in BOOLEANS for text in texts):
+            return column.mapped({text: BOOLEANS[text.lower()] for text in texts}, "boolean")
+        marks = numerals.fitting_marks(texts, self.reading.decimal or numerals.MARKS)
+        if marks:
+            mark = self._decimal_mark(column, texts, marks)
+            numbers = {text: numerals.value(text, mark) for text in texts}
+            # Levels such as 1.1 and 1.10, or long identifiers, would merge as numbers.
+            if role is Role.VALUES or len(set(numbers.values())) == len(numbers):
+                return self._numbers(column, {cell: cell for cell in typed} | numbers)
+        if role is Role.VALUES:
+            self._check_only_words(column, texts, has_numbers=bool(typed))
+        return self._factor(column, present)
+
+    def _numbers(self, column: _Column, meanings: Mapping[Any, Any]) -> pd.Series:
+        numbers = column.mapped(meanings, float)
+        numbers = numbers.mask(numbers.isin(self.missing_codes))
+        known = numbers.dropna()
+        whole = ((known == known.round()) & (known.abs() < 2**53)).all()
+        return numbers.astype("Int64") if whole else numbers
+
+    def _factor(self, column: _Column, present: list[Cell]) -> pd.Series:
+        labels = {cell: str(cell) for cell in present}
+        for cell, label in labels.items():
+            check_decoded(label, column.first_row[cell])
+        if self.reading.missing is None and "NA" in column.first_row and _are_codes(present):
+            raise column.refusal(
+                "NA",
+                "which may be a code like the others. Pass --missing NA if it marks a missing "
+                "value, or --missing '' if only empty cells do.",
+            )
+        _warn_of_twins(column.name, list(dict.fromkeys(labels.values())))
+        return column.mapped(labels, object).astype("category")
+
+    def _decimal_mark(self, column: _Column, texts: list[str], marks: list[str]) -> str:
+        example = None if self.reading.decimal else numerals.doubtful(texts, marks)
+        if example is None:
+            return marks[0]
+        if len(marks) == 2 and len(self._marks_elsewhere) == 1:
+            return next(iter(self._marks_elsewhere))
+        # Where commas are the decimal mark, they are not the separator.
+        english = self.table.separator == "," and "." in example
+        if len(marks) == 2 and english and not self._marks_elsewhere:
+            return "."
+        raise column.refusal(
+            example,
+            "where the mark may stand before decimals or between thousands. Pass --decimal . or "
+            "--decimal , to name the decimal mark.",
+        )
+
+    @cached_property
+    def _marks_elsewhere(self) -> set[str]:
+        """The decimal marks of the file's columns that leave no doubt."""
+        found = set()
+        for cells in zip_longest(*self.table.first_rows, fillvalue=""):
+            texts = [text for text in map(tidy, cells) if isinstance(text, str)]
+            marks = numerals.fitting_marks([t for t in texts if t.lower() not in MISSING_NUMBER])
+            found |= set(marks) if len(marks) == 1 else set()
+        return found
+
+    def _check_only_words(self, column: _Column, texts: list[str], has_numbers: bool) -> None:
+        factor = f"or write C({_quoted(column.name)}) if the column is a factor."
+        words = [text for text in texts if not numerals.is_number(text)]
+        for word in words:
+            check_decoded(word, column.first_row[word])
+        if not words:
+            raise self._mixed_marks(column, texts)
+        if has_numbers or len(words) < len(texts):
+            raise column.refusal(
+                words[0],
+                f"among numbers. Correct it, name it with --missing if it marks a missing value, "
+                f"{factor}",
+            )
+        dressed = [word for word in words if DRESSED.fullmatch(word)]
+        if 2 * len(dressed) > len(words):
+            raise column.refusal(
+                dressed[0], f"which is not a plain number. Save numbers alone, {factor}"
+            )
+
+    def _mixed_marks(self, column: _Column, texts: list[str]) -> InputError:
+        counts = {mark: sum(mark in text for text in texts) for mark in numerals.MARKS}
+        mark = self.reading.decimal or max(counts, key=counts.__getitem__)
+        odd = next(text for text in texts if not numerals.fitting_marks([text], mark))
+        return column.refusal(odd, f"but its decimal mark is {mark!r}. Use one mark throughout.")
+
+
+def _is_typed(values: pd.Series) -> bool:
+    """Whether a binary file has already said what the column is."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        # Stata labels only some values of a number, such as 99 for "refused".
+        return len({isinstance(level, str) for level in values.cat.categories}) < 2
+    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM"
+
+
+def _are_codes(labels: Collection[Cell]) -> bool:
+    """Among EU, AS and APAC, NA is North America."""
+    capitals = all(re.fullmatch("[A-Z]{2,5}", str(label)) for label in labels)
+    return capitals and any(len(str(label)) == 2 and label != "NO" for label in labels)
+
+
+def _warn_of_twins(name: str, levels: list[str]) -> None:
+    keys = [unicodedata.normalize("NFKC", level).casefold().rstrip(".") for level in levels]
+    counts = Counter(keys)
+    if twins := [level for level, key in zip(levels, keys, strict=True) if counts[key] > 1]:
+        warn(f"Column {name!r} has labels that look like one, and are kept apart: {listed(twins)}.")
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"

@@ -1,0 +1,73 @@
+"""What the table reader is told, and what each kind of file gives it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import pandas as pd
+
+from gms import limits
+from gms.errors import InputError
+
+# Only a workbook or a binary file has cells that are already numbers. An empty cell is "".
+Cell = str | int | float
+# About what a cell takes while it is read, as a share of the memory budget.
+CELL_BYTES = 32
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options that settle an ambiguous file. None leaves each to the reader."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: Sequence[str] | None = None
+    sheet: str | None = None
+    header_row: int | None = None
+
+
+class Role(Enum):
+    """What a column is wanted as."""
+
+    # Numbers or words, whichever it holds. A mixture is refused.
+    VALUES = auto()
+    # Numbers if it holds nothing else, so that levels sort as numbers. Otherwise words.
+    FACTOR = auto()
+    # Words, even where they look like numbers: 007 and 7 are two clusters.
+    LABELS = auto()
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """A file's column names, and a way to get the columns that are wanted.
+
+    Attributes:
+        fetch: from columns' positions to their cells, indexed by row number.
+        first_rows: some rows of every column, as evidence of how numbers are written.
+        separator: that of a text file.
+    """
+
+    names: list[str]
+    fetch: Callable[[list[int]], list[pd.Series]]
+    first_rows: Sequence[Sequence[Cell]] = ()
+    separator: str | None = None
+
+
+def check_bytes(size: int) -> None:
+    if size > (most := limits.memory_budget()):
+        raise InputError(
+            f"The table is above the limit of a quarter of this machine's memory, {most:,} bytes. "
+            "Save only the columns that the model uses."
+        )
+
+
+def most_rows(n_columns: int) -> int:
+    return limits.memory_budget() // (CELL_BYTES * max(n_columns, 1))
+
+
+def too_many_rows(n_columns: int) -> InputError:
+    return InputError(
+        f"The table is above the limit of {most_rows(n_columns):,} rows of {n_columns} columns "
+        "that this machine's memory allows."
+    )
