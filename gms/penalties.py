@@ -10,6 +10,7 @@ from torch import Tensor
 from gms.errors import InputError, listed
 from gms.grid import as_axis
 from gms.losses.objective import block_of
+from gms.tall import Matrix, extremes, held, moved, rowwise
 
 
 class ElasticNet:
@@ -37,7 +38,7 @@ class ElasticNet:
         self.standardize = standardize
         self.exclude = [exclude] if isinstance(exclude, str) else list(exclude)
 
-    def bind(self, terms: Sequence[str], design: Tensor | None, prior: Tensor) -> "BoundPenalty":
+    def bind(self, terms: Sequence[str], design: Matrix | None, prior: Tensor) -> "BoundPenalty":
         if unknown := [name for name in self.exclude if name not in terms]:
             raise InputError(f"exclude names {listed(unknown)}; the terms are {listed(terms)}.")
         penalised = torch.tensor([term not in self.exclude for term in terms], device=prior.device)
@@ -50,7 +51,10 @@ class ElasticNet:
             penalised &= ~constant_columns(design, prior)
         if not penalised.any():
             raise InputError("Every term is constant or excluded, so there is nothing to penalise.")
-        centred = design - prior @ design if design is not None and self.standardize else None
+        centred = None
+        if design is not None and self.standardize:
+            means = prior @ design
+            centred = held(rowwise(lambda block: block - means, design))
         return BoundPenalty(penalised, self.l1_ratio, centred, prior)
 
     def __repr__(self) -> str:
@@ -87,7 +91,7 @@ class Penalty:
         self.function = function
         self.lam = as_axis("lam", lam, 0)
 
-    def bind(self, terms: Sequence[str], design: Tensor | None, prior: Tensor) -> "BoundPenalty":
+    def bind(self, terms: Sequence[str], design: Matrix | None, prior: Tensor) -> "BoundPenalty":
         trial = self.function(prior.new_ones(len(terms)).requires_grad_())
         if not (isinstance(trial, Tensor) and trial.ndim == 0 and trial.requires_grad):
             raise InputError("A penalty function must turn theta into one differentiable number.")
@@ -98,8 +102,8 @@ class Penalty:
         return f"own penalty {getattr(self.function, '__name__', '')}".strip()
 
 
-def constant_columns(design: Tensor, prior: Tensor) -> Tensor:
-    low, high = design[prior > 0].aminmax(dim=0)
+def constant_columns(design: Matrix, prior: Tensor) -> Tensor:
+    low, high = extremes(design, prior > 0)
     return low == high
 
 
@@ -112,7 +116,7 @@ class BoundPenalty:
 
     penalised: Tensor
     l1_ratio: float
-    centred_design: Tensor | None
+    centred_design: Matrix | None
     prior: Tensor
     function: Callable[[Tensor], Tensor] | None = None
 
@@ -120,18 +124,21 @@ class BoundPenalty:
         """What multiplies each coefficient inside the penalty; zero for an unpenalised one."""
         if self.centred_design is None:
             return self.penalised.to(weights.dtype).expand(len(weights), -1)
-        squares = self.centred_design.square()
+        squares = rowwise(torch.square, self.centred_design)
         variance = weights @ squares - (weights @ self.centred_design).square()
         overall = self.prior @ squares
         # A column that these weights make constant must stay penalised, and so at zero.
         return torch.where(variance > 1e-12 * overall, variance, overall).sqrt() * self.penalised
 
-    def scale_influence(self) -> Tensor | None:
+    def scale_influence(self) -> Matrix | None:
         """The derivative of log(scale) in each row's weight, (n, p)."""
         if self.centred_design is None:
             return None
-        squares = self.centred_design.square()
-        return torch.where(self.penalised, (squares / (self.prior @ squares) - 1) / 2, 0)
+        squares = rowwise(torch.square, self.centred_design)
+        overall = self.prior @ squares
+        return rowwise(
+            lambda block: torch.where(self.penalised, (block / overall - 1) / 2, 0), squares
+        )
 
     def l1_strength(self, scale: Tensor, lam: Tensor) -> Tensor:
         return lam * self.l1_ratio * scale
@@ -155,6 +162,6 @@ class BoundPenalty:
         return lam[:, None] * block_of(torch.vmap(second)(theta), terms)
 
     def to(self, device: torch.device) -> "BoundPenalty":
-        centred = None if self.centred_design is None else self.centred_design.to(device)
+        centred = None if self.centred_design is None else moved(self.centred_design, device)
         penalised, prior = self.penalised.to(device), self.prior.to(device)
         return replace(self, penalised=penalised, prior=prior, centred_design=centred)

@@ -6,12 +6,14 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+import torch
 
 from gms.errors import AccuracyWarning, InputError, warn
 from gms.grid import Grid
 from gms.hardware import Device
 from gms.rows import Rows
 from gms.solvers import Problem, Solution
+from gms.tall import Matrix, side_by_side
 from gms.weights.schemes import Scheme, UserSampler
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units
@@ -67,7 +69,7 @@ class WeightMap(ABC):
         """(B, units) bootstrap weights to (B, G, p) estimates."""
 
     @abstractmethod
-    def influence(self, point: int) -> np.ndarray:
+    def influence(self, point: int) -> Matrix:
         """Each unit's first-order effect on the estimates at a grid point, (units, p)."""
 
     def acceleration(self, jacobian: np.ndarray | None = None) -> np.ndarray:
@@ -75,9 +77,8 @@ class WeightMap(ABC):
         influences = map(self.influence, range(len(self.params)))
         if jacobian is None:
             return np.concatenate([self.units.skewness(influence) for influence in influences]) / 6
-        blocks = jacobian.reshape(*self.params.shape, -1)
-        total = sum(influence @ block for influence, block in zip(influences, blocks, strict=True))
-        return self.units.skewness(np.asarray(total)) / 6
+        joined = side_by_side(influences)
+        return self.units.skewness(joined @ torch.from_numpy(jacobian).to(joined.device)) / 6
 
     def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
         """Estimates for second-level weights, in equal runs for each (G, p) parent estimate."""

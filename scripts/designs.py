@@ -15,6 +15,22 @@ def logistic_design(n, p, seed=0, length=5.3):
     return X, (rng.random(n) < expit(X @ theta)).astype(float), theta
 
 
+def correlated_design(n, p, covariance="identity", loss="logistic", seed=0):
+    """The ARM-B paper's: normal X and every coefficient 1 / sqrt(p)."""
+    rng, lags = np.random.default_rng(seed), np.abs(np.arange(p) - np.arange(p)[:, None])
+    theta, X = np.full(p, p**-0.5), rng.standard_normal((n, p))
+    if covariance != "identity":
+        matrix = 0.5**lags if covariance == "toeplitz" else np.where(lags, 0.2, 1)
+        X = X @ np.linalg.cholesky(matrix).T
+    return X, simulated_response(X @ theta, loss, rng), theta
+
+
+def simulated_response(predictor, loss, rng):
+    if loss == "logistic":
+        return (rng.random(predictor.shape) < expit(predictor)).astype(float)
+    return rng.poisson(np.exp(predictor)).astype(float)
+
+
 def lasso_design(n=500, p=50, seed=0, signal=1.0):
     """The sampler paper's: correlations of 1/2 and three true terms, after an intercept."""
     rng = np.random.default_rng(seed)

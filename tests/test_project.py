@@ -16,13 +16,16 @@ PAGES = [
 # A part may import only from the rows above it.
 LAYERS = [
     ["errors", "figures", "display", "datasets"],
-    ["grid", "hardware", "rows"],
+    ["grid", "hardware", "rows", "limits"],
+    ["tall", "executors"],
     ["losses", "weights"],
     ["penalties"],
     ["solvers"],
     ["weight_map"],
     ["model"],
     ["generator", "inference"],
+    ["cli"],
+    ["__main__"],
 ]
 
 

@@ -24,6 +24,11 @@ def check_method(method: str, sample: Sample, origin: Origin) -> None:
             "function of the coefficients pass it there, as transform=."
         )
     scheme = origin.weight_map.scheme
+    if method in ("bc", "bca") and origin.procedure:
+        raise InputError(
+            "BC and BCa intervals need refits of the whole data. Use method='basic', or "
+            "gms.bootstrap with scheme='multinomial'."
+        )
     if method in ("bc", "bca") and not scheme.unit_skewness:
         raise InputError(
             f"BC and BCa intervals need weights whose skewness is one, and {scheme.name} weights "
@@ -51,13 +56,18 @@ def check_draws(method: str, sample: Sample, origin: Origin, index: pd.Index) ->
         )
 
 
+def check_enough(n_draws: int, tail: float | None) -> bool:
+    """Warn if draws are too few for a quantile with this tail, or with none for a variance."""
+    needed = 30 if tail is None else ceil(round(DRAWS_PER_TAIL / tail, 6)) - 1
+    if n_draws < needed:
+        warn(f"{n_draws} draws are too few for this level: at least {needed} draws are needed.")
+    return n_draws >= needed
+
+
 def check_resolution(bound: Bound, method: str, tail: float, index: pd.Index) -> None:
     """Warn if the interval's ends rest on too few draws."""
     n_draws = len(bound.values)
-    needed = 30 if method == "normal" else ceil(round(DRAWS_PER_TAIL / tail, 6)) - 1
-    if n_draws < needed:
-        warn(f"{n_draws} draws are too few for this level: at least {needed} draws are needed.")
-    elif bound.adjust is not None:
+    if check_enough(n_draws, None if method == "normal" else tail) and bound.adjust is not None:
         z = float(ndtri(tail))
         beyond = np.minimum(bound.level(z), 1 - bound.level(-z)) < 1 / (n_draws + 1)
         if beyond.any():

@@ -36,7 +36,7 @@ class Draws(Summarised):
         self._sample, self._index, self._origin = sample, index, origin
         description = origin.weight_map.description
         regular = description.smooth and not description.penalised and origin.function is None
-        self._default_method = "basic" if regular else "percentile"
+        self._default_method = origin.default_method or ("basic" if regular else "percentile")
 
     @property
     def params(self) -> pd.Series:
@@ -145,6 +145,23 @@ class Draws(Summarised):
             ends.append(intervals.interval(bound, level, "two-sided", False))
         lower, upper = np.std(ends, axis=0, ddof=1) * np.sqrt(size / total)
         return pd.DataFrame({"lower": lower, "upper": upper}, self._index)
+
+    def root_quantile(
+        self, level: float = 0.95, root: Callable[[pd.DataFrame], Any] | None = None
+    ) -> float:
+        """A quantile of the estimate's error, measured by its Euclidean length or by `root`.
+
+        `root` gets the draws minus the estimate, a row for each draw, and returns a number for
+        each.
+        """
+        check_level(level)
+        self._origin.weight_map.check_joint()
+        errors = self.samples - self.params
+        sizes = np.asarray(np.linalg.norm(errors, axis=1) if root is None else root(errors), float)
+        if sizes.shape != (len(errors),) or not np.isfinite(sizes).all():
+            raise InputError("root must return one finite number for each row of its table.")
+        doubts.check_enough(len(sizes), min(level, 1 - level))
+        return float(np.quantile(sizes, level))
 
     def transform(self, function: Callable[[Any], Any]) -> "Draws":
         """Draws of any function of the coefficients, such as `np.exp` or a ratio.

@@ -18,7 +18,8 @@ class Origin:
     """`draws` numbers those of the `n_draws` that succeeded.
 
     `function` leads from the coefficients to the quantities in hand, and `step` is a small
-    change in each coefficient for differentiating it.
+    change in each coefficient for differentiating it. Draws that are not the weight map's own
+    have a `procedure`, as lines for a summary, and may have a `default_method` of interval.
     """
 
     weight_map: WeightMap
@@ -29,6 +30,8 @@ class Origin:
     n_inner_failed: int = 0
     function: Function | None = None
     step: np.ndarray | None = None
+    procedure: tuple[str, ...] = ()
+    default_method: str | None = None
 
     def through(self, function: Function, se: np.ndarray) -> "Origin":
         """The origin of a function of these quantities, whose standard errors are `se`."""
@@ -60,7 +63,8 @@ class Origin:
         if name == "moving":
             weights = f"moving blocks of {weight_map.units.block} rows"
         within = "" if weight_map.units.strata is None else " within strata"
-        lines = [*description.lines, f"{count} draws, {weights}{within}; {weight_map.method}"]
+        plain = f"{count} draws, {weights}{within}; {weight_map.method}"
+        lines = [*description.lines, *(self.procedure or [plain])]
         if len(self.draws) < self.n_draws or self.n_inner_failed:
             inner = f" and {self.n_inner_failed:,} inner draws" if self.n_inner else ""
             lines.append(f"{self.n_draws - len(self.draws):,} draws{inner} failed and are left out")

@@ -7,7 +7,8 @@ from torch import Tensor
 from gms.losses.autograd import AutogradObjective
 from gms.losses.base import Loss
 from gms.losses.glm import Gamma, Linear, Logistic, NegativeBinomial, Poisson, Probit
-from gms.losses.objective import LinearObjective, Objective
+from gms.losses.linear import LinearObjective
+from gms.losses.objective import Objective
 from gms.losses.robust import Huber, Quantile
 
 NAMED_LOSSES = {loss.name: loss for loss in (Linear(), Logistic(), Probit(), Poisson(), Gamma())}

@@ -1,26 +1,41 @@
 """A user's own loss, differentiated by autograd."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from gms import tall
 from gms.hardware import chunk_size, precise_device, spans
 from gms.losses.objective import Objective
+from gms.tall import Matrix, Tall, moved, rows_of, rowwise
+
+# Autograd keeps every intermediate result, so a block holds this many times fewer rows.
+TAPE_FACTOR = 8
 
 
 @dataclass(frozen=True, eq=False)
 class AutogradObjective(Objective):
     """`function(theta, *tensors)` gives one loss for each row.
 
-    It always runs in float64, since nothing is known of its scales. Code that `torch.vmap`
-    cannot batch, such as a branch on a value, runs one theta at a time.
+    It always runs in float64, since nothing is known of its scales.
+
+    Attributes:
+        vectorised: whether `torch.vmap` can batch the function. A branch on a value prevents it.
+        divisible: whether it also works on some of the rows. If not, it closes over other data of
+            full length and always sees every row, of which `kept` then picks some.
+        row_cells: roughly how many numbers it computes for each row.
     """
 
     function: Callable[..., Tensor]
-    tensors: tuple[Tensor, ...]
+    tensors: tuple[Matrix, ...]
     vectorised: bool = True
+    divisible: bool = False
+    row_cells: int = 1
     kept: Tensor | None = None
     centre: Tensor | None = None
     basis: Tensor | None = None
@@ -30,13 +45,77 @@ class AutogradObjective(Objective):
         return len(self.tensors[0] if self.kept is None else self.kept)
 
     @property
-    def data(self) -> tuple[Tensor, ...]:
+    def data(self) -> tuple[Matrix, ...]:
         return self.tensors
 
+    def parameters(self, points: Tensor) -> Tensor:
+        """The function's own arguments, from points in this objective's coordinates."""
+        at = points.to(self.tensors[0].device).double()
+        return at if self.centre is None or self.basis is None else self.centre + at @ self.basis.T
+
     def losses(self, theta: Tensor, eta: Tensor | None = None) -> Tensor:
-        at = theta.to(self.tensors[0].device).double()
+        parts = [part._losses(theta) for _, part in self._parts(len(theta))]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+    def losses_in_runs(self, points: Tensor, data: Sequence[Tensor]) -> Tensor:
+        """For (R, C, p) points and (R, m, ...) data, each point's losses on its run: (R, C, m)."""
+        at = self.parameters(points)
+        if self.vectorised:
+            within = torch.vmap(self.function, (0, *[None] * len(data)))
+            with suppress(RuntimeError):  # as in `_batched`
+                return torch.vmap(within)(at, *data)
+        runs = [replace(self, tensors=rows) for rows in zip(*data, strict=True)]
+        pairs = zip(runs, at, strict=True)
+        return torch.stack([torch.stack([run._alone(t) for t in own]) for run, own in pairs])
+
+    def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        parts = self._parts(len(theta))
+        return reduce(torch.add, (part._gradient(theta, weights[:, rows]) for rows, part in parts))
+
+    def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        parts = self._parts(theta.shape[1])
+        return reduce(torch.add, (part._hessian(theta, weights[:, rows]) for rows, part in parts))
+
+    def scores(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
+        if not self.divisible:
+            return self._scores(theta)
+
+        def of_block(*tensors: Tensor) -> Tensor:
+            parts = replace(self, tensors=tensors)._parts(len(theta))
+            return torch.cat([part._scores(theta) for _, part in parts])
+
+        return rowwise(of_block, *self.tensors)
+
+    def rows(self, index: Tensor | slice) -> Self:
+        if self.divisible:
+            return replace(self, tensors=tuple(rows_of(tensor, index) for tensor in self.tensors))
+        everyone = torch.arange(self.n_rows, device=self.tensors[0].device)
+        return replace(self, kept=rows_of(everyone if self.kept is None else self.kept, index))
+
+    def around(self, centre: Tensor, basis: Tensor) -> Self:
         if self.centre is not None and self.basis is not None:
-            at = self.centre + at @ self.basis.T
+            centre, basis = self.centre + self.basis @ centre, self.basis @ basis
+        return replace(self, centre=centre, basis=basis)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        home = precise_device(device)
+        centre, basis = (None if t is None else t.to(home) for t in (self.centre, self.basis))
+        tensors = tuple(moved(tensor, home) for tensor in self.tensors)
+        return replace(self, tensors=tensors, centre=centre, basis=basis)
+
+    def _parts(self, n_copies: int) -> Iterator[tuple[slice, Self]]:
+        """Blocks of rows that can each be evaluated at `n_copies` values of theta at once."""
+        cells = n_copies * self.row_cells
+        lazy = any(isinstance(tensor, Tall) for tensor in self.tensors)
+        if not self.divisible or (cells * self.n_rows <= tall.MAX_HELD_CELLS // 2 and not lazy):
+            yield slice(None), self
+            return
+        cells += sum(tensor.shape[1:].numel() for tensor in self.tensors) // TAPE_FACTOR
+        size = chunk_size(TAPE_FACTOR * cells, self.tensors[0].device, tall.MIN_BLOCK_ROWS)
+        yield from ((rows, self.rows(rows)) for rows in spans(self.n_rows, size))
+
+    def _losses(self, theta: Tensor) -> Tensor:
+        at = self.parameters(theta)
         losses = self._batched(at) if self.vectorised else None
         losses = torch.stack([self._alone(one) for one in at]) if losses is None else losses
         return (
@@ -57,54 +136,35 @@ class AutogradObjective(Objective):
             return (theta.sum() * torch.nan).expand(len(self.tensors[0]))
 
     @torch.enable_grad()
-    def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+    def _gradient(self, theta: Tensor, weights: Tensor) -> Tensor:
         at = theta.detach().requires_grad_()
-        return torch.autograd.grad(self.losses(at), at, weights.to(at.dtype))[0]
+        return torch.autograd.grad(self._losses(at), at, weights.to(at.dtype))[0]
 
     @torch.enable_grad()
-    def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+    def _hessian(self, theta: Tensor, weights: Tensor) -> Tensor:
         n_draws, p = theta.shape
         # One copy of a draw for each row of its Hessian makes the whole job one batch.
         copies = torch.arange(n_draws * p, device=theta.device)
         rows = []
-        for part in spans(len(copies), chunk_size(self.n_rows, theta.device)):
+        for part in spans(len(copies), chunk_size(self.n_rows * self.row_cells, theta.device)):
             draw, term = copies[part] // p, copies[part, None] % p
             at = theta[draw].detach().requires_grad_()
-            (slope,) = torch.autograd.grad(self.losses(at), at, weights[draw], create_graph=True)
+            (slope,) = torch.autograd.grad(self._losses(at), at, weights[draw], create_graph=True)
             rows.append(_derivative(slope.gather(1, term).sum(), at))
         hessian = torch.cat(rows).view(n_draws, p, p)
         return (hessian + hessian.mT) / 2
 
     @torch.enable_grad()
-    def scores(self, theta: Tensor, eta: Tensor | None = None) -> Tensor:
+    def _scores(self, theta: Tensor) -> Tensor:
         # The gradient is linear in the weights, and its derivative in them is the scores.
         terms = torch.arange(len(theta), device=theta.device)[:, None]
         columns = []
-        for part in spans(len(theta), chunk_size(self.n_rows, theta.device)):
+        for part in spans(len(theta), chunk_size(self.n_rows * self.row_cells, theta.device)):
             at = theta.detach().repeat(len(terms[part]), 1).requires_grad_()
             weights = at.new_ones(len(at), self.n_rows, requires_grad=True)
-            (slope,) = torch.autograd.grad(self.losses(at), at, weights, create_graph=True)
+            (slope,) = torch.autograd.grad(self._losses(at), at, weights, create_graph=True)
             columns.append(_derivative(slope.gather(1, terms[part]).sum(), weights))
         return torch.cat(columns).T
-
-    def rows(self, index: Tensor) -> "AutogradObjective":
-        # The function may close over other data of full length, so it still sees every row.
-        return replace(self, kept=index if self.kept is None else self.kept[index])
-
-    def around(self, centre: Tensor, basis: Tensor) -> "AutogradObjective":
-        if self.centre is not None and self.basis is not None:
-            centre, basis = self.centre + self.basis @ centre, self.basis @ basis
-        return replace(self, centre=centre, basis=basis)
-
-    def to(self, device: torch.device, dtype: torch.dtype) -> "AutogradObjective":
-        home = precise_device(device)
-        centre, basis = (None if t is None else t.to(home) for t in (self.centre, self.basis))
-        tensors = tuple(tensor.to(home) for tensor in self.tensors)
-        return replace(self, tensors=tensors, centre=centre, basis=basis)
-
-    def support(self, theta: Tensor, bread: Tensor, eta: Tensor | None = None) -> Tensor:
-        scores = self.scores(theta)
-        return torch.cat([scores, scores @ bread], dim=1).square_()
 
 
 def _derivative(output: Tensor, at: Tensor) -> Tensor:

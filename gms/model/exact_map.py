@@ -8,6 +8,7 @@ import torch
 
 from gms.rows import Rows
 from gms.solvers import Problem, Solution, Solver
+from gms.tall import Matrix
 from gms.weight_map import Description, WeightMap
 from gms.weights.schemes import Scheme
 
@@ -35,8 +36,8 @@ class ExactMap(WeightMap):
     def __call__(self, weights: np.ndarray) -> Solution:
         return self.solver.solve_grid(torch.from_numpy(self.units.spread(weights)))
 
-    def influence(self, point: int) -> np.ndarray:
-        return self.problem.unit_sums(self.solver.deletion_influence(point)).cpu().numpy()
+    def influence(self, point: int) -> Matrix:
+        return self.problem.unit_sums(self.solver.deletion_influence(point))
 
     def design(self, new_rows: Any) -> np.ndarray:
         return super().design(new_rows) if self.encoder is None else self.encoder(new_rows)

@@ -15,6 +15,7 @@ from gms.model.sampling import Sampling
 from gms.solvers import QuantileSolver, Solver
 from gms.solvers.profile import profile_ends
 from gms.solvers.whitening import inverse_root
+from gms.tall import side_by_side
 from gms.weight_map import Description
 
 MAX_MEAN_LEVERAGE = 0.2
@@ -96,7 +97,7 @@ class Fit(Summarised):
             self._check_huber(point)
             self._check_leverage(point)
         influence = [self._solver.linearise(point).influence for point in points]
-        return self._problem.variance(torch.cat(influence, dim=1))
+        return self._problem.variance(side_by_side(influence))
 
     def _check_leverage(self, point: int) -> None:
         self._solver.check_lone_rows()
@@ -141,7 +142,7 @@ class Fit(Summarised):
     def _model_covariance(self, point: int) -> Tensor:
         self._require_plain_rows("The model covariance")
         objective, prior = self._problem.objective, self._problem.prior
-        root = self._solver.linearise(point).root
+        root = self._solver.root(point)
         loss = objective.loss if isinstance(objective, LinearObjective) else None
         if self._sampling.weighted and not (loss and loss.has_dispersion):
             raise InputError(

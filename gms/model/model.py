@@ -19,11 +19,13 @@ from gms.model import arrays
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.model.formula import Encoder, read_formula
+from gms.model.new_rows import RowReader, binary_labels
 from gms.model.own_loss import read_own_loss
 from gms.model.sampling import Sampling, read_sampling
 from gms.penalties import ElasticNet, Penalty
 from gms.rows import Rows
 from gms.solvers import Problem, ProximalSolver, Solution, Status, solver_for
+from gms.tall import Matrix, as_matrix, extremes, moved, rowwise, triangle
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
 from gms.weights.schemes import UserSampler, as_scheme
@@ -55,6 +57,8 @@ class Model:
 
     _encoder: Encoder | None = None
     _rows: Rows | None = None
+    # Reads further rows in the way that the model's own were read.
+    reader: RowReader
 
     def __init__(
         self,
@@ -79,7 +83,7 @@ class Model:
         design, terms = arrays.design_matrix(X)
         sampling = read_sampling(len(design), block=block, **by_row)
         response, success = arrays.response(y, loss, sampling.prior > 0)
-        data = [design, response]
+        data = [response]
         if offset is not None:
             data.append(arrays.numbers("offset", arrays.one_per_row("offset", offset, len(design))))
         if loss.binary and frequency is not None and ((response > 0) & (response < 1)).any():
@@ -89,7 +93,8 @@ class Model:
                 "with its own frequency."
             )
         rounding = 5e-7 if "32" in str(getattr(X, "dtype", "")) else 1e-9
-        arrays.check_rank(*_unpenalised(design[sampling.prior > 0], terms, penalty), rounding)
+        matrix = as_matrix(design)
+        arrays.check_rank(*_unpenalised(matrix, sampling.prior > 0, terms, penalty), rounding)
         if isinstance(X, pd.DataFrame):
             self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
 
@@ -98,8 +103,11 @@ class Model:
         title = f"{loss.name[0].upper()}{loss.name[1:]} loss"
         title += f" ({loss.eta:g})" if isinstance(loss.eta, float) else ""
         title += f", success is {success!r}" if success else ""
-        objective, start = LinearObjective(loss, *tensors), tensors[0].new_zeros(len(terms))
+        objective = LinearObjective(loss, moved(matrix, precise_device(device)), *tensors)
+        start = tensors[0].new_zeros(len(terms))
         self._assemble(objective, start, terms, sampling, penalty, device, title)
+        labels = binary_labels(y, response) if success else None
+        self.reader = RowReader(objective, self.description.terms, weights is not None, labels)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> "Model":
@@ -114,6 +122,8 @@ class Model:
         table = read_formula(formula, data, extras, capture_context(1) or {})
         model = cls(table.design, table.response, **table.extras, **options)
         model._encoder, model._rows = table.encoder, table.rows
+        named = {name: value for name, value in extras.items() if isinstance(value, str)}
+        model.reader = replace(model.reader, formula=formula, encoder=table.encoder, columns=named)
         title, rows = model.description.lines
         if n_dropped := int((~table.rows.kept).sum()):
             rows += f" ({n_dropped} dropped for missing values)"
@@ -154,6 +164,7 @@ class Model:
         model = cls.__new__(cls)
         title = f"Own loss {getattr(function, '__name__', '')}".strip()
         model._assemble(objective, theta, names, sampling, penalty, device, title)
+        model.reader = RowReader(objective, model.description.terms, weights is not None)
         return model
 
     def _assemble(
@@ -204,9 +215,9 @@ class Model:
         problem, device = self.solver.problem, as_device(device)
         if device == problem.device:
             return self
-        moved = copy(self)
-        moved.solver = solver_for(problem.to(device))
-        return moved
+        twin = copy(self)
+        twin.solver = solver_for(problem.to(device))
+        return twin
 
     def fit(self) -> Fit:
         """The estimate on the full data, at every grid point."""
@@ -263,14 +274,18 @@ class Model:
 
 
 def _unpenalised(
-    design: np.ndarray, terms: list[str], penalty: ElasticNet | Penalty | None
+    design: Matrix, used: np.ndarray, terms: list[str], penalty: ElasticNet | Penalty | None
 ) -> tuple[np.ndarray, list[str]]:
-    """The columns that are known to get no penalty, and so must not be collinear."""
-    if penalty is None:
-        return design, terms
-    free = np.isin(terms, getattr(penalty, "exclude", []))
-    free |= (np.ptp(design, axis=0) == 0) & (design[0] != 0)
-    return design[:, free], [term for term, kept in zip(terms, free, strict=True) if kept]
+    """The columns that get no penalty, so must not be collinear, as the triangle of their QR."""
+    marks, free = torch.from_numpy(used), torch.ones(len(terms), dtype=torch.bool)
+    if penalty is not None:
+        low, high = extremes(design, marks)
+        free = torch.from_numpy(np.isin(terms, getattr(penalty, "exclude", [])))
+        free |= (low == high) & (low != 0)
+    columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], design, marks)
+    return triangle(columns)[: used.sum()].numpy(), [
+        term for term, kept in zip(terms, free, strict=True) if kept
+    ]
 
 
 def _penalised(problem: Problem, penalty: ElasticNet | Penalty) -> Problem:

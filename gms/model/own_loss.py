@@ -33,7 +33,8 @@ def read_own_loss(
     tensors = _as_floats_where_possible(function, theta, tensors)
     _check_output(function, theta, tensors)
     _check_rows_are_separate(function, theta, tensors)
-    objective = AutogradObjective(function, tensors, _can_batch(function, theta, tensors))
+    abilities = _can_batch(function, theta, tensors), _can_divide(function, theta, tensors)
+    objective = AutogradObjective(function, tensors, *abilities)
     return objective, theta, _terms(terms, start, arrays[0], len(theta))
 
 
@@ -71,8 +72,7 @@ def _check_rows_are_separate(
     """Overwrite every other row: the losses of the rest must stay as they were."""
     rows = torch.arange(len(data[0]), device=theta.device)
     changed = tuple(tensor[torch.where(rows % 2 == 0, rows, 0)] for tensor in data)
-    # Zeros in the starting values could hide a term.
-    nudged = theta + 1e-3 * torch.linspace(1, 2, len(theta)).to(theta)
+    nudged = _nudged(theta)
     before, after = (
         AutogradObjective(function, d, False).losses(nudged[None])[0, ::2] for d in (data, changed)
     )
@@ -82,6 +82,25 @@ def _check_rows_are_separate(
             "Weights cannot reach inside such a sum, so standard errors would be wrong. Compute "
             "it beforehand, or make it a parameter."
         )
+
+
+def _nudged(theta: Tensor) -> Tensor:
+    """Zeros in the starting values could hide a term."""
+    return theta + 1e-3 * torch.linspace(1, 2, len(theta)).to(theta)
+
+
+def _can_divide(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
+    """Whether rows keep their losses when some are taken alone, in another order."""
+    every = AutogradObjective(function, data, False).losses(_nudged(theta)[None])[0]
+    for step in (2, len(every)):
+        rows = torch.arange(len(every) - 1, -1, -step, device=theta.device)
+        try:
+            some = function(_nudged(theta), *(tensor[rows] for tensor in data))
+        except (RuntimeError, IndexError, TypeError, ValueError, AssertionError):
+            return False
+        if some.shape != rows.shape or not torch.allclose(some, every[rows], 1e-10, 1e-12):
+            return False
+    return True
 
 
 def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> None:

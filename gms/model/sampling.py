@@ -23,6 +23,7 @@ class Sampling:
     n_observations: float
     weighted: bool
     notes: tuple[str, ...]
+    mean_weight: float
 
     @property
     def independent(self) -> bool:
@@ -33,7 +34,10 @@ class Sampling:
 def read_sampling(
     n_rows: int, weights: Any, frequency: Any, cluster: Any, strata: Any, block: int | None
 ) -> Sampling:
-    given, counts = _weights("weights", weights, n_rows), _weights("frequency", frequency, n_rows)
+    given, counts = (
+        row_weights("weights", weights, n_rows),
+        row_weights("frequency", frequency, n_rows),
+    )
     if (counts != np.rint(counts)).any():
         raise InputError("frequency must hold whole counts. For sampling weights use weights=.")
     counts = counts * (given > 0)
@@ -56,12 +60,14 @@ def read_sampling(
         notes.append(f"{len(units.stratum_sizes):,} strata")
         _check_strata(units.stratum_sizes, unit)
     weighted = bool(np.ptp(given[given > 0]) > 0)
+    mean_weight = float(prior.sum() / n_observations * given.max())
+    prior /= prior.sum()
     return Sampling(
-        prior / prior.sum(), row_counts, units, unit, n_observations, weighted, tuple(notes)
+        prior, row_counts, units, unit, n_observations, weighted, tuple(notes), mean_weight
     )
 
 
-def _weights(name: str, values: Any, n_rows: int) -> np.ndarray:
+def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
     if values is None:
         return np.ones(n_rows)
     array = numbers(name, one_per_row(name, values, n_rows))

@@ -14,6 +14,7 @@ from gms.grid import Grid, Setting
 from gms.hardware import chunk_size, precise_device, spans
 from gms.losses import LinearObjective, Objective
 from gms.penalties import BoundPenalty
+from gms.tall import Matrix, rowwise, squared_lengths
 from gms.weights.units import Units
 
 
@@ -61,21 +62,32 @@ class Problem:
             penalty=None if self.penalty is None else self.penalty.to(home),
         )
 
+    def on_rows(
+        self, objective: Objective, weights: Tensor | None = None, units: Units | None = None
+    ) -> "Problem":
+        """The same loss on other rows, which by default are independent and weigh the same."""
+        ones = self.prior.new_ones(objective.n_rows)
+        prior = ones if weights is None else weights.to(ones)
+        return replace(
+            self,
+            objective=objective,
+            prior=prior / prior.sum(),
+            frequency=ones,
+            units=units or Units(objective.n_rows),
+        )
+
     def normalised(self, weights: Tensor) -> Tensor:
         """Resampling weights times the prior weights, scaled to sum to one, in float64."""
         combined = weights.to(self.prior.device).double() * self.prior
         return combined.div_(combined.sum(1, keepdim=True))
 
-    def unit_sums(self, by_row: Tensor) -> Tensor:
+    def unit_sums(self, by_row: Matrix) -> Matrix:
         """(n, k) row terms, weighted by the prior, summed in units and centred in strata."""
-        weighted = (by_row * self.prior[:, None]).cpu().numpy()
-        return torch.from_numpy(self.units.collect(weighted)).to(by_row.device)
+        return self.units.collect(rowwise(torch.mul, by_row, self.prior[:, None]))
 
-    def variance(self, by_row: Tensor) -> Tensor:
+    def variance(self, by_row: Matrix) -> Tensor:
         """The sampling covariance of the prior-weighted mean of (n, k) row terms."""
-        sums = self.unit_sums(by_row)
-        shares = torch.from_numpy(self.units.per_observation(sums.cpu().numpy())).to(sums)
-        return shares.T @ sums
+        return self.units.total(lambda sums, each: each.T @ sums, self.unit_sums(by_row))
 
 
 @dataclass
@@ -118,15 +130,15 @@ class Linearisation:
         l1_strength, subgradient: an l1 penalty's slope and its share in use, in [-1, 1].
     """
 
-    scores: Tensor
+    scores: Matrix
     hessian: Tensor
     root: Tensor
     l1_strength: Tensor | None = None
     subgradient: Tensor | None = None
 
     @cached_property
-    def influence(self) -> Tensor:
-        return -(self.scores @ self.root) @ self.root.T
+    def influence(self) -> Matrix:
+        return self.scores @ -self.root @ self.root.T
 
 
 class Solver(ABC):
@@ -143,11 +155,15 @@ class Solver(ABC):
     @abstractmethod
     def linearise(self, point: int) -> Linearisation: ...
 
+    def root(self, point: int) -> Tensor:
+        """`linearise(point).root`, which some solvers have without the rest."""
+        return self.linearise(point).root
+
     @abstractmethod
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         """Solve one chunk whose settings lie closest to the grid point `point`."""
 
-    def deletion_influence(self, point: int) -> Tensor:
+    def deletion_influence(self, point: int) -> Matrix:
         """Each row's influence, (n, p), as the jackknife would find it but with no refit.
 
         Deleting a row moves a fit by its influence over one minus its leverage: exactly so for
@@ -156,17 +172,18 @@ class Solver(ABC):
         local = self.linearise(point)
         if self.problem.units.of_row is not None:
             return local.influence
-        return local.influence / (1 - self.leverage(point)).clamp(min=0.01)[:, None]
+        remainder = (1 - self.leverage(point)).clamp_(min=0.01)
+        return rowwise(torch.div, local.influence, remainder[:, None])
 
     def leverage(self, point: int) -> Tensor:
         """The leverage of one observation in each row; zero where the loss does not define it."""
         problem, objective = self.problem, self.problem.objective
         if not (isinstance(objective, LinearObjective) and objective.loss.smooth):
             return torch.zeros_like(problem.prior)
-        z, eta = objective.predictor(self.fits[point][None]), self.setting_at(point).eta
-        share = objective.loss.curvature(z, objective.response, eta)[0] * problem.prior
-        whitened = objective.design @ self.linearise(point).root
-        return whitened.square().sum(1) * share / problem.frequency
+        curvature = objective.curvatures(self.fits[point][None], self.setting_at(point).eta)[0]
+        whitened = objective.design @ self.root(point)
+        lengths = squared_lengths(whitened)
+        return lengths.mul_(curvature).mul_(problem.prior).div_(problem.frequency)
 
     def check_lone_rows(self) -> None:
         """Warn of rows that alone decide a term, since no reweighting can move them."""
@@ -191,7 +208,7 @@ class Solver(ABC):
     def chunk(self) -> int:
         """How many weight vectors to solve at once."""
         cells = self.problem.objective.n_rows
-        least = min(32, 1 + 2**24 // cells)  # matrix products are slow on fewer
+        least = min(32, 1 + 2**25 // cells)  # matrix products are slow on fewer
         return min(chunk_size(cells, self.problem.device, least), 4096)
 
     def setting_at(self, point: int, n_draws: int = 1) -> Setting:

@@ -11,6 +11,7 @@ from gms.losses import LinearObjective, Objective
 from gms.solvers.base import Status
 from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, exceeds, newton
 from gms.solvers.whitening import design_basis, flat_terms, whiten
+from gms.tall import Matrix, summed
 
 
 def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tensor:
@@ -21,10 +22,10 @@ def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tenso
     return basis @ ((prior * target) @ (objective.design @ basis))
 
 
-def typical_variance(scores: Tensor, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
+def typical_variance(scores: Matrix, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
     """The sandwich variance along an average whitened direction, kept above rounding error."""
     size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
-    spread = (scores * prior[:, None]).square().sum(0).mean()
+    spread = summed(lambda block, mass: mass.square() @ block.square(), scores, prior).mean()
     return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
 
 

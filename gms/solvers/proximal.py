@@ -19,6 +19,7 @@ from gms.solvers.fitting import fit_smooth, separation_error
 from gms.solvers.least_squares import penalised_path
 from gms.solvers.newton import MAX_STEPS, Proposal, descend, exceeds
 from gms.solvers.whitening import flat_terms, inverse_root
+from gms.tall import held, rowwise
 
 # The optimality conditions hold to this share of each gradient's sampling noise.
 TOLERANCE = 1e-7
@@ -40,8 +41,10 @@ class ProximalSolver(Solver):
             constant = constant_columns(objective.design, problem.prior) & (level != 0)
             if constant.any():
                 self.intercept = int(constant.nonzero()[0])
-                self.objective = replace(objective, design=objective.design - level * ~constant)
-                self.means = level * ~constant / level[self.intercept]
+                shift = level * ~constant
+                centred = held(rowwise(lambda block: block - shift, objective.design))
+                self.objective = replace(objective, design=centred)
+                self.means = shift / level[self.intercept]
         squared = isinstance(objective, LinearObjective) and isinstance(objective.loss, Linear)
         self.from_gram = squared and len(problem.terms) <= MAX_GRAM_TERMS
 
@@ -61,7 +64,8 @@ class ProximalSolver(Solver):
         if free.any():
             only_free = self.objective.around(null, torch.diag(free.to(null))[:, free])
             if isinstance(self.objective, LinearObjective):
-                only_free = replace(self.objective, design=self.objective.design[:, free])
+                columns = rowwise(lambda block: block[:, free], self.objective.design)
+                only_free = replace(self.objective, design=columns)
             terms = [term for term, kept in zip(problem.terms, free, strict=True) if kept]
             setting, start = self.setting_at(0), problem.start[free]
             null[free] = fit_smooth(only_free, problem.prior, setting, start, terms)[0]
@@ -71,12 +75,13 @@ class ProximalSolver(Solver):
     def _yardsticks(self) -> tuple[Tensor, Tensor]:
         """For each term, the root of a typical curvature and its gradient's sampling noise."""
         prior, eta = self.problem.prior, self.setting_at(0).eta
-        noise = (self.objective.scores(self._null, eta) * prior[:, None]).norm(dim=0)
+        noise = (
+            prior.square() @ rowwise(torch.square, self.objective.scores(self._null, eta))
+        ).sqrt()
         if isinstance(objective := self.objective, LinearObjective):
-            at = objective.predictor(self._null[None])
-            curvature = objective.loss.curvature(at, objective.response, eta)[0]
+            curvature = objective.curvatures(self._null[None], eta)[0]
             curvature = prior @ curvature if not objective.loss.location else torch.ones(())
-            size = (curvature * prior @ objective.design.square()).sqrt()
+            size = (curvature * prior @ rowwise(torch.square, objective.design)).sqrt()
         else:
             size = objective.hessian(self._null[None], prior[None])[0].diagonal().abs().sqrt()
         size = torch.where(size > 0, size, 1.0)
@@ -135,10 +140,12 @@ class ProximalSolver(Solver):
         scores = objective.scores(theta[0], setting.eta)
         gradient = prior @ scores
         smooth = penalty.smooth_gradient(theta, scale, setting.lam)
-        scores = scores - gradient
+        scores = rowwise(lambda block: block - gradient, scores)
         if (scale_influence := penalty.scale_influence()) is not None:
             # The l1 slope, -(gradient + smooth), goes with the scale; the ridge's with its square.
-            scores += (smooth - gradient) * scale_influence
+            scores = rowwise(
+                lambda own, pull: own + (smooth - gradient) * pull, scores, scale_influence
+            )
         hessian = objective.hessian(theta, prior, setting.eta)[0]
         hessian = hessian + penalty.smooth_hessian(theta, scale, setting.lam, terms[None])[0]
         strength = penalty.l1_strength(scale, setting.lam)[0]

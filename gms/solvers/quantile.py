@@ -17,6 +17,7 @@ from gms.solvers.fitting import rough_fit
 from gms.solvers.interior_point import interior_point
 from gms.solvers.newton import CURVATURE_FLOOR, exceeds
 from gms.solvers.whitening import design_basis, flat_terms, inverse_root
+from gms.tall import extremes, rowwise, summed, whole
 
 # Rows further than this many standard errors from the fitted plane are assumed not to cross it.
 BAND = 6.0
@@ -31,7 +32,9 @@ class QuantileSolver(Solver):
         self.objective = problem.objective
         self.basis = design_basis(self.objective, problem.prior, len(problem.terms))
         self._least_squares = rough_fit(self.objective, problem.prior, self.basis)
-        self._white = self.objective.around(self._least_squares, self.basis)
+        self._white = self.objective.around(self._least_squares, self.basis).held()
+        low, high = extremes(self.objective.design, problem.prior > 0)
+        self._column_sizes = torch.maximum(-low, high)
         spread = float(problem.prior @ self._white.response.abs())
         self._typical = max(spread, 1e-12 * float(self.objective.response.abs().max()))
         self._bands: dict[int, tuple[Tensor, LinearObjective] | None] = {}
@@ -39,7 +42,7 @@ class QuantileSolver(Solver):
     @property
     def chunk(self) -> int:
         n, p = self.objective.design.shape
-        return min(chunk_size(8 * n + 2 * p * p, self.problem.device, least=8), 4096)
+        return min(chunk_size(8 * n + 2 * p * p, self.problem.device, min(8, 1 + 2**22 // n)), 4096)
 
     @cached_property
     def _anchors(self) -> tuple[Tensor, Tensor]:
@@ -80,6 +83,25 @@ class QuantileSolver(Solver):
             points[left], _, status[left] = self._solve(centre, rows[left], setting.eta[left])
         return Solution.of(self._tidy(points, self.fits[point]), status, flat)
 
+    def solve_disturbed(
+        self, point: int, *, errors: Tensor | None = None, pull: Tensor | None = None
+    ) -> Solution:
+        """Fits to the fitted values plus (B, n) `errors`, or with (B, p) added to the gradient."""
+        given = pull if errors is None else errors
+        assert given is not None
+        prior, centre = self.problem.prior, self._anchors[0][point]
+        quantile = self.setting_at(point, len(given)).eta
+        assert quantile is not None
+        weights = (prior * len(prior)).expand(len(given), -1)
+        target = (1 - quantile) * (weights[0] @ self._white.design)
+        if pull is not None:
+            target += pull @ self.basis * len(prior)
+        response = self._residual(centre) if errors is None else errors
+        moved, _, status = interior_point(
+            self._white, response, weights, quantile, target, self._typical
+        )
+        return Solution.of(self._tidy(centre + moved, self.fits[point]), status)
+
     def density(self, point: int) -> Tensor:
         """Each row's kernel weight in Powell's estimate of the Hessian.
 
@@ -102,7 +124,8 @@ class QuantileSolver(Solver):
     def linearise(self, point: int) -> Linearisation:
         # The program's own solution gives the rows on the plane the slopes that balance the rest.
         q = float(self.problem.grid.points[point][1] or 0)
-        scores = (1 - q - self._anchors[1][point])[:, None] * self.objective.design
+        slopes = 1 - q - self._anchors[1][point]
+        scores = rowwise(torch.mul, self.objective.design, slopes[:, None])
         weights = (self.density(point) * self.problem.prior)[None]
         root = self.basis @ inverse_root(self._white.gram(weights)[0])
         return Linearisation(scores, self.objective.gram(weights)[0], root)
@@ -111,10 +134,14 @@ class QuantileSolver(Solver):
         """Powell's sandwich for independent rows, whose slopes have a known covariance."""
         prior, grid = self.problem.prior, self.problem.grid
         roots = [self.linearise(point).root for point in points]
-        effects = torch.cat([self.objective.design @ root @ root.T for root in roots], dim=1)
+
+        def moments(block: Tensor, variances: Tensor) -> Tensor:
+            effects = torch.cat([block @ root @ root.T for root in roots], dim=1)
+            return (effects.T * variances) @ effects
+
         q = prior.new_tensor([grid.points[k][1] for k in points]).repeat_interleave(len(roots[0]))
         bridge = torch.minimum(q, q[:, None]) - q * q[:, None]
-        return bridge * ((effects.T * prior.square() / self.problem.frequency) @ effects)
+        return bridge * summed(moments, self.objective.design, prior**2 / self.problem.frequency)
 
     def _residual(self, centre: Tensor) -> Tensor:
         return self._white.response - self._white.design @ centre
@@ -133,7 +160,8 @@ class QuantileSolver(Solver):
         if point not in self._bands:
             design = self.objective.design
             covariance = self.problem.variance(self.linearise(point).influence)
-            se = ((design @ covariance) * design).sum(1).clamp(min=0).sqrt()
+            variances = rowwise(lambda block: ((block @ covariance) * block).sum(1), design)
+            se = whole(variances).clamp_(min=0).sqrt_()
             near = self._residual(self._anchors[0][point]).abs() <= BAND * se
             worthwhile = 10 * design.shape[1] < near.sum() < len(design) / 2
             self._bands[point] = (near, self._white.rows(near)) if worthwhile else None
@@ -158,7 +186,7 @@ class QuantileSolver(Solver):
         Tied data pile estimates on a few values, and noise there would decide a p-value.
         """
         theta = torch.addmm(self._least_squares, points, self.basis.T)
-        noise = 1e-7 * self._typical / self.objective.design.abs().amax(0)
+        noise = 1e-7 * self._typical / self._column_sizes
         theta = torch.where(theta.abs() < noise, 0, theta)
         return theta if fit is None else torch.where((theta - fit).abs() < noise, fit, theta)
 

@@ -17,7 +17,9 @@ from gms.solvers.base import Linearisation, Problem, Solution, Solver, Status
 from gms.solvers.fitting import fit_smooth, typical_variance
 from gms.solvers.lbfgs import Lbfgs
 from gms.solvers.newton import CURVATURE_FLOOR, newton
+from gms.solvers.support import Support
 from gms.solvers.whitening import flat_terms
+from gms.tall import is_mapped
 
 # A draw takes its last step once its gradient is below this, in standard errors, on every term.
 TOLERANCE = 0.007
@@ -52,6 +54,9 @@ class SmoothSolver(Solver):
         scores = self.problem.objective.scores(theta, self.setting_at(point).eta)
         return Linearisation(scores, inverse.T @ inverse, basis)
 
+    def root(self, point: int) -> Tensor:
+        return self._anchors[point][1]
+
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         return self._near(point).solve(weights, setting)
 
@@ -82,10 +87,8 @@ class _Neighbourhood:
         steady = isinstance(self.exact, LinearObjective) and self.exact.loss.likelihood
         self.tolerance = TOLERANCE if steady else TOLERANCE / 10
         self._choose_precisions(covariance, eta)
-        support = problem.objective.support(centre, basis @ basis.T, eta) * problem.prior[:, None]
-        totals = support.sum(0)
-        support = (support / totals)[:, totals > 0]
-        self.support = support.to(self.coarse_dtype).to(self.device)
+        by_row = problem.objective.support(centre, basis @ basis.T, eta)
+        self.support = Support(by_row, problem.prior, self.coarse_dtype, self.device)
         uniform = bool((problem.prior == problem.prior[0]).all())
         self.prior = (
             None if uniform else (problem.prior * len(scores)).to(self.dtype).to(self.device)
@@ -97,21 +100,24 @@ class _Neighbourhood:
         shift = covariance.diagonal().sqrt()[None]
         truth = self.exact.gradient(shift, prior[None], eta)
 
-        def rounding(dtype: torch.dtype) -> float:
-            copy = self.exact.to(prior.device, dtype)
+        def rounded(source: Objective, dtype: torch.dtype, tolerance: float) -> Objective | None:
+            copy = source.to(prior.device, dtype)
             gradient = copy.gradient(shift, (prior * len(prior)).to(dtype)[None], eta) / len(prior)
-            return float(((gradient - truth) @ self.in_se).abs().max())
+            return copy if ((gradient - truth) @ self.in_se).abs().max() < tolerance else None
 
-        in_range = 1e-24 < self.variance < 1e24
-        linear = isinstance(self.exact, LinearObjective)
-        single = linear and in_range and rounding(torch.float32) < self.tolerance / 20
-        self.dtype, self.device = (torch.float32, device) if single else (prior.dtype, prior.device)
+        single = half = None
+        if isinstance(self.exact, LinearObjective) and 1e-24 < self.variance < 1e24:
+            single = rounded(self.exact, torch.float32, self.tolerance / 20)
         # With few terms the elementwise passes dominate, and bfloat16 does not speed those.
-        half = single and len(self.centre) >= 48 and has_fast_bfloat16(device)
-        half = half and rounding(torch.bfloat16) < COARSE_TOLERANCE
+        wide = len(self.centre) >= 48 and not is_mapped(*self.exact.data)
+        if single is not None and wide and has_fast_bfloat16(device):
+            half = rounded(single, torch.bfloat16, COARSE_TOLERANCE)
+        self.dtype, self.device = (torch.float32, device) if single else (prior.dtype, prior.device)
         self.coarse_dtype = torch.bfloat16 if half else self.dtype
-        self.fine = self.exact.to(self.device, self.dtype)
-        self.coarse = self.exact.to(self.device, torch.bfloat16) if half else None
+        self.fine, self.coarse = single or self.exact, half
+        if self.device != prior.device:
+            self.fine = self.fine.to(self.device, self.dtype)
+            self.coarse = half and half.to(self.device, torch.bfloat16)
         self.in_se = self.in_se.to(self.dtype).to(self.device)
 
     def solve(
@@ -149,8 +155,7 @@ class _Neighbourhood:
         rows = given if self.prior is None else given * self.prior
         totals = rows.sum(1, keepdim=True)
         coarse_rows = rows.to(self.coarse_dtype)
-        coarse_given = coarse_rows if self.prior is None else given.to(self.coarse_dtype)
-        support = (coarse_given @ self.support).amin(1, keepdim=True) * rows.shape[1] / totals
+        support = self.support.least(given) * rows.shape[1] / totals
         eta = setting.to(self.dtype).to(self.device)
         search = Lbfgs(start.to(self.dtype).to(self.device))
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from gms.losses import LinearObjective, Objective
+from gms.tall import rowwise, triangle
 
 
 def inverse_root(matrix: Tensor) -> Tensor:
@@ -23,8 +24,8 @@ def design_basis(objective: Objective, prior: Tensor, n_terms: int) -> Tensor:
     identity = torch.eye(n_terms, dtype=prior.dtype, device=prior.device)
     if not isinstance(objective, LinearObjective):
         return identity
-    triangle = torch.linalg.qr(objective.design * prior.sqrt()[:, None], mode="r").R
-    return torch.linalg.solve_triangular(triangle, identity, upper=True)
+    weighted = rowwise(lambda block, mass: block * mass.sqrt()[:, None], objective.design, prior)
+    return torch.linalg.solve_triangular(triangle(weighted), identity, upper=True)
 
 
 def whiten(

@@ -1,10 +1,15 @@
 """What is resampled: rows, clusters or subgroups, with their strata and counts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
+
+from gms.tall import Matrix, group_totals, rowwise, summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,27 +40,48 @@ class Units:
     @cached_property
     def stratum_sizes(self) -> np.ndarray:
         """The number of observations in each stratum."""
-        return np.bincount(self.stratum, self.multiplicity)
+        return np.bincount(self.stratum, self.counts).astype(float)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From one value for each unit, on the last axis, to one for each row."""
         return values if self.of_row is None else values.take(self.of_row, axis=-1)
 
-    def collect(self, by_row: np.ndarray) -> np.ndarray:
+    def collect(self, by_row: Matrix) -> Matrix:
         """Sum (n, k) row contributions within units, and centre them within strata."""
-        sums = by_row if self.of_row is None else group_sums(by_row, self.of_row, self.size)
-        means = group_sums(sums, self.stratum) / np.maximum(self.stratum_sizes, 1)[:, None]
-        return sums - self.multiplicity[:, None] * means[self.stratum]
+        sums = by_row
+        if self.of_row is not None:
+            sums = group_totals(by_row, torch.from_numpy(self.of_row), self.size)
+        stratum, sizes = (self._tensor(a, sums) for a in (self.stratum, self.stratum_sizes))
+        means = group_totals(sums, stratum, len(sizes)) / sizes.clamp(min=1)[:, None]
+        return rowwise(
+            lambda block, counts, labels: block - counts * means[labels],
+            sums,
+            self._counts(sums),
+            stratum,
+        )
 
-    def per_observation(self, sums: np.ndarray) -> np.ndarray:
-        """Unit sums, (size, k), shared out among each unit's identical observations."""
-        return sums if self.counts is None else sums / np.maximum(self.counts, 1)[:, None]
+    def total(self, function: Callable[[Tensor, Tensor], Tensor], sums: Matrix) -> Tensor:
+        """Add up `function(sums, each)` by blocks of units, where `each` is one observation's."""
+        return summed(
+            lambda block, counts: function(block, block / counts.clamp(min=1)),
+            sums,
+            self._counts(sums),
+        )
 
-    def skewness(self, sums: np.ndarray) -> np.ndarray:
+    def skewness(self, sums: Matrix) -> np.ndarray:
         """The skewness of the total of centred unit sums, (size, k), over their observations."""
-        each = self.per_observation(sums)
-        variance = (sums * each).sum(0)
-        return (sums * each**2).sum(0) / np.where(variance > 0, variance, 1) ** 1.5
+        variance, third = self.total(
+            lambda block, each: torch.stack([block * each, block * each**2]).sum(1), sums
+        )
+        return (third / torch.where(variance > 0, variance, 1) ** 1.5).cpu().numpy()
+
+    def _counts(self, like: Matrix) -> Tensor:
+        counts = self._tensor(np.ones(1) if self.counts is None else self.counts, like)
+        return counts[:, None].expand(self.size, 1)
+
+    @staticmethod
+    def _tensor(array: np.ndarray, like: Matrix) -> Tensor:
+        return torch.from_numpy(array).to(like.device)
 
 
 def group_sums(values: np.ndarray, group: np.ndarray, n_groups: int | None = None) -> np.ndarray:

@@ -1,0 +1,178 @@
+"""Running a procedure's jobs here, on a `concurrent.futures` executor, or on Dask."""
+
+import os
+import pickle
+import sys
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import cloudpickle
+import torch
+
+from gms.display import progress_bar
+from gms.errors import InputError
+
+Result = TypeVar("Result")
+Job = Callable[[slice], Result]
+Submit = Callable[[slice], Any]
+# Jobs that wait for each worker, so that none is idle and results do not pile up.
+JOBS_PER_WORKER = 3
+
+
+def run_jobs(
+    job: Job[Result], parts: Sequence[slice], executor: Any, label: str, progress: bool | None
+) -> Iterator[Result]:
+    """`job(part)` for each part, in order. The job holds the data, and a worker gets it once."""
+    results = map(job, parts) if executor is None else _distributed(job, parts, executor)
+    with progress_bar(sum(part.stop - part.start for part in parts), label, progress) as bar:
+        for result, part in zip(results, parts, strict=True):
+            bar.update(part.stop - part.start)
+            yield result
+
+
+def _distributed(job: Job[Result], parts: Sequence[slice], executor: Any) -> Iterator[Result]:
+    dask = sys.modules.get("distributed")
+    route: Callable[[Any, Any], AbstractContextManager[tuple[Submit, int]]]
+    if dask is not None and isinstance(executor, dask.Client):
+        route = _on_dask
+    elif isinstance(executor, ThreadPoolExecutor):
+        route = _on_threads
+    elif isinstance(executor, Executor):
+        route = _on_processes
+    else:
+        raise InputError(
+            "executor must be a concurrent.futures executor or a Dask Client, not "
+            f"{type(executor).__name__}."
+        )
+    waiting: deque[Any] = deque()
+    with route(job, executor) as (submit, n_workers):
+        try:
+            for part in parts:
+                waiting.append(submit(part))
+                if len(waiting) >= JOBS_PER_WORKER * n_workers:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+
+def _n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _n_workers(executor: Executor) -> int:
+    # The standard pools have no public way to tell.
+    return getattr(executor, "_max_workers", None) or _n_cores()
+
+
+class _ThreadLimit:
+    """Limits torch's threads while any job runs in this process, then puts them back."""
+
+    def __init__(self) -> None:
+        self.lock, self.n_jobs, self.before = threading.Lock(), 0, 1
+
+    @contextmanager
+    def __call__(self, n_workers: int) -> Iterator[None]:
+        with self.lock:
+            self.before = self.before if self.n_jobs else torch.get_num_threads()
+            self.n_jobs += 1
+            torch.set_num_threads(max(1, min(self.before, _n_cores() // n_workers)))
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.n_jobs -= 1
+                if not self.n_jobs:
+                    torch.set_num_threads(self.before)
+
+
+_sharing_cores = _ThreadLimit()
+
+
+def _run(job: Job[Result], n_workers: int, part: slice) -> Result:
+    with _sharing_cores(n_workers):
+        return job(part)
+
+
+@contextmanager
+def _on_threads(job: Job[Any], executor: Any) -> Iterator[tuple[Submit, int]]:
+    n_workers = _n_workers(executor)
+    with _sharing_cores(n_workers):
+        yield partial(executor.submit, _run, job, n_workers), n_workers
+
+
+@contextmanager
+def _on_processes(job: Job[Any], executor: Any) -> Iterator[tuple[Submit, int]]:
+    """The job goes through a private file, since such pools cannot address one worker."""
+    n_workers = _n_workers(executor)
+    with tempfile.TemporaryDirectory(prefix="gms-") as folder:
+        with open(path := Path(folder) / "job", "wb") as file:
+            cloudpickle.dump(job, file)
+        yield partial(executor.submit, _run_stored, path, n_workers), n_workers
+
+
+_stored: dict[Path, Job[Any]] = {}
+
+
+def _run_stored(path: Path, n_workers: int, part: slice) -> bytes | Any:
+    # A forked worker hangs in OpenMP's threads if its parent has used them.
+    forked = getattr(sys.modules.get("multiprocessing.process"), "_parent_process", None)
+    n_workers = _n_cores() if forked and "__mp_main__" not in sys.modules else n_workers
+    with _sharing_cores(n_workers):
+        if path not in _stored:
+            _stored.clear()
+            try:
+                with open(path, "rb") as file:
+                    _stored[path] = pickle.load(file)
+            except FileNotFoundError:
+                raise InputError(
+                    f"A worker cannot read {path}. For other machines use a Dask Client, or set "
+                    "TMPDIR to a folder that they share."
+                ) from None
+        return _stored[path](part)
+
+
+@contextmanager
+def _on_dask(job: Job[Any], client: Any) -> Iterator[tuple[Submit, int]]:
+    """The job is the result of a task, so Dask can make it again if its workers are lost."""
+    threads = client.nthreads()
+    hosts = [address.rpartition(":")[0] for address in threads]
+    crowd = max(
+        (
+            sum(n for n, h in zip(threads.values(), hosts, strict=True) if h == host)
+            for host in hosts
+        ),
+        default=1,
+    )
+    shared = client.submit(_Parcel, cloudpickle.dumps(job), pure=False)
+    try:
+        yield partial(client.submit, _run, shared, crowd, pure=False), max(1, sum(threads.values()))
+    finally:
+        shared.release()
+
+
+class _Parcel:
+    """A pickled job that each worker opens once."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        self.job: Job[Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel, (self.content,)
+
+    def __sizeof__(self) -> int:
+        return len(self.content)
+
+    def __call__(self, part: slice) -> Any:
+        self.job = self.job or pickle.loads(self.content)
+        return self.job(part)

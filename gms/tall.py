@@ -1,0 +1,215 @@
+"""Matrices with a row for each observation, made a block at a time when they are large."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.hardware import chunk_size, spans
+
+# A matrix of more cells than this (32 MB) is not held whole unless speed asks for it.
+MAX_HELD_CELLS = 2**22
+MIN_BLOCK_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Tall:
+    """`function(*inputs) @ basis`, for a function that treats each row on its own.
+
+    Indexing gives some rows as a tensor. Products work as they do for a tensor, except that
+    `tall @ matrix` is another `Tall`. Products with few columns never form `block @ basis`.
+
+    >>> doubled = Tall(lambda rows: 2 * rows, (torch.ones(3, 2),))
+    >>> (torch.ones(3) @ doubled).tolist()
+    [6.0, 6.0]
+    """
+
+    function: Callable[..., Tensor]
+    inputs: tuple[Any, ...]
+    basis: Tensor | None = None
+    # Whether the rows are read from a memory-mapped file, so may not fit in memory at all.
+    mapped: bool = False
+
+    def __len__(self) -> int:
+        return len(self.inputs[0])
+
+    def __getitem__(self, rows: slice | Tensor) -> Tensor:
+        block = self.before_basis(rows)
+        return block if self.basis is None else block @ self.basis
+
+    def before_basis(self, rows: slice | Tensor) -> Tensor:
+        return self.function(*(rows_of(source, rows) for source in self.inputs))
+
+    @cached_property
+    def _first(self) -> Tensor:
+        return self[:1]
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size([len(self), *self._first.shape[1:]])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._first.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._first.device
+
+    @property
+    def T(self) -> "_Transposed":
+        return _Transposed(self)
+
+    def __matmul__(self, right: Tensor) -> Any:
+        if right.ndim == 1:
+            return right @ self.T
+        if self.basis is None:
+            return Tall(self.function, self.inputs, right, self.mapped)
+        # Two ill-conditioned factors are more accurate in turn than multiplied together.
+        return Tall(torch.as_tensor, (self,), right, self.mapped)
+
+    def __rmatmul__(self, weights: Tensor) -> Tensor:
+        parts = (
+            weights[..., rows].to(self.dtype) @ self.before_basis(rows) for rows in row_spans(self)
+        )
+        total = reduce(torch.add, parts)
+        return total if self.basis is None else total @ self.basis
+
+
+@dataclass(frozen=True)
+class _Transposed:
+    matrix: Tall
+
+    def __rmatmul__(self, left: Tensor) -> Tensor:
+        matrix = self.matrix
+        left = left if matrix.basis is None else left @ matrix.basis.T
+        products = left.new_empty(*left.shape[:-1], len(matrix))
+        for rows in row_spans(matrix):
+            products[..., rows] = left @ matrix.before_basis(rows).T
+        return products
+
+
+Matrix = Tensor | Tall
+
+
+def as_matrix(array: np.ndarray) -> Matrix:
+    """A view of the array, whose blocks come in float64."""
+    with warnings.catch_warnings():  # a mapped file is often read-only, and is never written to
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        tensor = torch.from_numpy(array)
+    if not is_large(tensor):
+        return tensor.double()
+    return Tall(Tensor.double, (tensor,), mapped=isinstance(array, np.memmap))
+
+
+def rows_of(source: Any, rows: slice | Tensor) -> Any:
+    """Some rows of a matrix, which may lie on another device than their numbers."""
+    if isinstance(rows, Tensor) and isinstance(source, Tensor):
+        return source[rows.to(source.device)]
+    return source[rows]
+
+
+def taken(matrix: Matrix, rows: Tensor) -> Matrix:
+    """The rows with these numbers, which are gathered only when read if they are many."""
+    if isinstance(matrix, Tensor):
+        return matrix.index_select(0, rows.to(matrix.device))
+    lazy = Tall(matrix.__getitem__, (rows,), mapped=matrix.mapped)
+    return lazy if len(rows) * matrix.shape[1:].numel() > MAX_HELD_CELLS else matrix[rows]
+
+
+def is_mapped(*matrices: Any) -> bool:
+    return any(isinstance(matrix, Tall) and matrix.mapped for matrix in matrices)
+
+
+def is_large(matrix: Any) -> bool:
+    return torch.Size(matrix.shape).numel() > MAX_HELD_CELLS
+
+
+def row_spans(*matrices: Any, extra_columns: int = 0) -> Iterator[slice]:
+    """Blocks of rows that fit the cache, along with some working columns."""
+    width = sum(torch.Size(matrix.shape[1:]).numel() for matrix in matrices) + extra_columns
+    size = chunk_size(4 * width, matrices[0].device, MIN_BLOCK_ROWS)
+    return spans(len(matrices[0]), size)
+
+
+def rowwise(function: Callable[..., Tensor], *inputs: Any) -> Matrix:
+    """`function(*inputs)`: worked out now if all is small, and else when its rows are read."""
+    lazy = Tall(function, inputs, mapped=is_mapped(*inputs))
+    if any(isinstance(source, Tall) for source in inputs) or is_large(lazy):
+        return lazy
+    return function(*inputs)
+
+
+def summed(
+    function: Callable[..., Tensor],
+    *inputs: Any,
+    combine: Callable[[Tensor, Tensor], Tensor] = torch.add,
+) -> Tensor:
+    """`function` of each block of rows, added up or otherwise combined."""
+    parts = (function(*(source[rows] for source in inputs)) for rows in row_spans(*inputs))
+    return reduce(combine, parts)
+
+
+def whole(matrix: Matrix, like: Tensor | None = None) -> Tensor:
+    """Every row, written into `like` if that is given."""
+    if like is None and isinstance(matrix, Tensor):
+        return matrix
+    if like is None:
+        like = torch.empty(matrix.shape, dtype=matrix.dtype, device=matrix.device)
+    for rows in row_spans(matrix):
+        like[rows] = matrix[rows]
+    return like
+
+
+def held(matrix: Matrix) -> Matrix:
+    """In memory for the sake of speed, unless it comes from a mapped file."""
+    return matrix if is_mapped(matrix) else whole(matrix)
+
+
+def moved(matrix: Matrix, device: torch.device) -> Matrix:
+    """On another device: at once for a tensor, and else as each block is read."""
+    if isinstance(matrix, Tensor):
+        return matrix.to(device)
+    return matrix if matrix.device == device else rowwise(lambda block: block.to(device), matrix)
+
+
+def side_by_side(matrices: Iterable[Matrix]) -> Matrix:
+    return rowwise(lambda *blocks: torch.cat(blocks, dim=1), *matrices)
+
+
+def squared_lengths(matrix: Matrix) -> Tensor:
+    """Of each row."""
+    return whole(rowwise(lambda block: block.square().sum(1), matrix))
+
+
+def group_totals(matrix: Matrix, group: Tensor, n_groups: int) -> Tensor:
+    """The sum of the rows in each group."""
+    totals = torch.zeros(n_groups, matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+    for rows in row_spans(matrix):
+        totals.index_add_(0, group[rows].to(totals.device), matrix[rows])
+    return totals
+
+
+def triangle(matrix: Matrix) -> Tensor:
+    """R of the matrix's QR factorisation."""
+    found = matrix[:0] if isinstance(matrix, Tensor) else matrix[:1][:0]
+    n_columns = matrix.shape[1]
+    for rows in spans(len(matrix), chunk_size(n_columns, matrix.device, 4 * n_columns)):
+        found = torch.linalg.qr(torch.cat([found, matrix[rows]]), mode="r").R
+    return found
+
+
+def extremes(matrix: Matrix, used: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest entry of each column, over the rows marked in `used`."""
+
+    def greatest(block: Tensor, kept: Tensor) -> Tensor:
+        both = torch.cat([-block, block], dim=1)
+        return both.masked_fill_(~kept[:, None], -torch.inf).amax(0)
+
+    negated, high = summed(greatest, matrix, used, combine=torch.maximum).chunk(2)
+    return -negated, high

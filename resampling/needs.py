@@ -1,0 +1,57 @@
+"""What each method needs of a model, checked before any work."""
+
+from dataclasses import dataclass
+
+from gms.errors import InputError
+from gms.losses import AutogradObjective, LinearObjective
+from gms.model import Model
+
+
+class NotApplicableError(InputError):
+    """The method's assumptions rule this model out."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Every method needs a model with no penalty. The flags say what else one can handle."""
+
+    name: str
+    clusters: bool = False
+    strata: bool = False
+    grids: bool = False
+    quantiles: bool = False
+    # Whether it needs a variance function, and whether it evaluates the loss on a few rows.
+    glm: bool = False
+    subsets: bool = False
+
+    def check(self, model: Model) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"{self.name} needs a gms.Model, not {type(model).__name__}.")
+        if found := self._obstacle(model):
+            obstacle, others = found
+            raise NotApplicableError(f"{self.name} does not apply to {obstacle}. Use {others}.")
+
+    def _obstacle(self, model: Model) -> tuple[str, str] | None:
+        problem, units = model.solver.problem, model.sampling.units
+        objective, general = problem.objective, "gms.bootstrap or resampling.wild_bootstrap"
+        if problem.penalty is not None:
+            return "a penalised model", "gms.bootstrap"
+        if units.of_row is not None and not self.clusters:
+            return f"a model with {model.sampling.unit}: it takes rows to be independent", general
+        if units.strata is not None and not self.strata:
+            return "a model with strata", general
+        if self.glm and not (isinstance(objective, LinearObjective) and objective.loss.likelihood):
+            return (
+                f"a model with {model.description.loss} loss: it has no variance function",
+                general,
+            )
+        if not (model.description.smooth or self.quantiles):
+            return "the quantile loss, which is not smooth", general
+        if len(problem.grid) > 1 and not self.grids:
+            return "a grid of the loss's parameter", f"one value, or {general}"
+        if self.subsets and isinstance(objective, AutogradObjective) and not objective.divisible:
+            return (
+                "a loss that cannot be evaluated on some of its rows",
+                f"a loss that gets all its data as arguments, or {general}",
+            )
+        return None

@@ -1,0 +1,62 @@
+"""ROSE (Menardi and Torelli): smoothed, class-balanced rows for an imbalanced binary response."""
+
+import re
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.errors import InputError
+from gms.losses import LinearObjective
+from gms.model import Model
+from gms.tall import extremes, rows_of, rowwise, summed
+
+# How the formula library names a column of a factor's contrasts, such as "group[T.b]".
+FACTOR_TERM = re.compile(r"\[[A-Z]?\..*\]")
+
+
+class Rose:
+    """Picks a class with chance one half, then one of its rows, and blurs its numeric columns."""
+
+    def __init__(self, model: Model) -> None:
+        problem = model.solver.problem
+        objective = problem.objective
+        binary = isinstance(objective, LinearObjective) and objective.loss.binary
+        if not (binary and isinstance(objective, LinearObjective)) or model.sampling.weighted:
+            raise InputError("ROSE needs a logistic or probit model without sampling weights.")
+        if ((objective.response > 0) & (objective.response < 1)).any():
+            raise InputError("ROSE needs two classes, and this response holds shares.")
+        self.objective, counts = objective, problem.frequency * (problem.prior > 0)
+        members = torch.stack([1 - objective.response, objective.response]) * counts
+        sizes = members.sum(1, keepdim=True)
+        if sizes.min() < 2:
+            raise InputError("ROSE needs at least two rows in each class.")
+        self.ends = (members / sizes).flatten().cumsum(0).cpu().numpy()
+
+        means = members @ objective.design / sizes
+        squares = rowwise(
+            lambda block, y: (block - means[y.long()]).square(),
+            objective.design,
+            objective.response,
+        )
+        numeric = _numeric_columns(objective, counts > 0, model.terms)
+        q = int(numeric.sum())
+        spread = (members @ squares / (sizes - 1)).sqrt()
+        self.bandwidths = spread * (4 / ((q + 2) * sizes)) ** (1 / (q + 4)) * numeric
+
+    def __call__(self, rng: np.random.Generator, size: int) -> tuple[Tensor, ...]:
+        places = np.searchsorted(self.ends, rng.random(size) * self.ends[-1], "right")
+        rows = torch.from_numpy(places % self.objective.n_rows)
+        design, response, *offset = (rows_of(array, rows) for array in self.objective.data)
+        noise = torch.from_numpy(rng.standard_normal(design.shape, dtype=np.float32)).to(design)
+        return design.addcmul_(noise, self.bandwidths[response.long()]), response, *offset
+
+
+def _numeric_columns(objective: LinearObjective, used: Tensor, terms: list[str]) -> Tensor:
+    """Those with more than two values, unless they code a factor."""
+    low, high = extremes(objective.design, used)
+    between = summed(
+        lambda block, kept: ((block > low) & (block < high))[kept].sum(0), objective.design, used
+    )
+    factors = torch.tensor([bool(FACTOR_TERM.search(term)) for term in terms], device=low.device)
+    return (between > 0) & ~factors
