@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import unicodedata
+import zipfile
 from decimal import Decimal
 
 import numpy as np
@@ -244,6 +245,20 @@ def test_parquet_keeps_decimals_and_long_identifiers(read):
     content = pd.DataFrame({"id": ids, "y": [Decimal("1.234"), None, Decimal(2)]}).to_parquet()
     table = read(content, {"id": Role.LABELS, "y": Role.VALUES})
     assert table["id"].nunique() == 2 and table["y"].dropna().tolist() == [1.234, 2]
+
+
+def test_a_workbooks_integer_beyond_any_float_is_infinite(read):
+    source, content = zipfile.ZipFile(io.BytesIO(workbook(data=[["y"], [777]]))), io.BytesIO()
+    with zipfile.ZipFile(content, "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name, source.read(name).replace(b">777<", b">" + b"9" * 400 + b"<"))
+    assert read(content.getvalue())["y"].item() == np.inf
+
+
+@pytest.mark.parametrize(("late", "message"), [("1,234", "--decimal"), ("1-2", "among numbers")])
+def test_a_fault_far_down_a_column_is_seen(read, late, message):
+    with pytest.raises(gms.InputError, match=f"row 2002.*{message}"):
+        read("y;x\n" + "0.5;1\n" * 2000 + f"{late};1\n")
 
 
 def test_numbers_are_read_to_the_last_digit(read):

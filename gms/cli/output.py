@@ -97,8 +97,7 @@ def _inert(label: Any) -> Any:
     return FORMULA_START.sub(r"\1'", label) if isinstance(label, str) else label
 
 
-def _printable(label: Any) -> Any:
+def _printable(label: Any) -> str:
     """Names come from files, and must not send the terminal commands."""
-    if not isinstance(label, str):
-        return label
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in label)
+    text = f"{label:g}" if isinstance(label, float) else str(label)
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

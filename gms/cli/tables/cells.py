@@ -45,7 +45,7 @@ def tidy(cell: Any) -> Cell:
     if isinstance(cell, bool) or not isinstance(cell, Real | Decimal):
         return "" if cell is None or cell is pd.NA else tidy(str(cell))
     if isinstance(cell, Integral) or (isinstance(cell, Decimal) and cell == round(cell)):
-        return int(cell)
+        return int(cell) if abs(int(cell)) < 2**1000 else str(cell)  # beyond any float
     return "" if cell != cell else float(cell)
 
 
@@ -67,12 +67,15 @@ def check_decoded(text: str, row: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Column:
-    """Tidy cells, and the first row of each distinct one."""
+    """Tidy cells, and their rows' numbers."""
 
     name: str
     cells: list[Cell]
     index: pd.Index
-    first_row: dict[Cell, int]
+
+    @cached_property
+    def first_row(self) -> dict[Cell, int]:
+        return dict(zip(reversed(self.cells), self.index[::-1].tolist(), strict=True))
 
     def mapped(self, meanings: Mapping[Any, Any], dtype: Any) -> pd.Series:
         """A cell with no meaning is missing."""
@@ -96,11 +99,16 @@ class ColumnReader:
     def __call__(self, name: str, values: pd.Series, role: Role) -> pd.Series:
         if _is_typed(values):
             return values.mask(values.isin([*(self.reading.missing or ()), *self.missing_codes]))
-        cells = list(map(tidy, values.astype(object).tolist()))
-        first_row = dict(zip(reversed(cells), values.index[::-1], strict=True))
-        column = _Column(name, cells, values.index, first_row)
+        cells = values.astype(object).tolist()
+        if role is Role.VALUES:
+            plain = numerals.plain_values(cells, self.missing, self.reading.decimal)
+            if plain is not None:
+                return self._numbers(pd.Series(plain, values.index))
+        return self._untidy(_Column(name, list(map(tidy, cells)), values.index), role)
+
+    def _untidy(self, column: _Column, role: Role) -> pd.Series:
         absent = {*self.missing, *self.missing_codes}
-        present = [cell for cell in dict.fromkeys(cells) if cell not in absent]
+        present = [cell for cell in dict.fromkeys(column.cells) if cell not in absent]
         if role is Role.LABELS:
             return self._factor(column, present)
         texts = [cell for cell in present if isinstance(cell, str)]
@@ -115,13 +123,12 @@ class ColumnReader:
             numbers = {text: numerals.value(text, mark) for text in texts}
             # Levels such as 1.1 and 1.10, or long identifiers, would merge as numbers.
             if role is Role.VALUES or len(set(numbers.values())) == len(numbers):
-                return self._numbers(column, {cell: cell for cell in typed} | numbers)
+                return self._numbers(column.mapped({cell: cell for cell in typed} | numbers, float))
         if role is Role.VALUES:
             self._check_only_words(column, texts, has_numbers=bool(typed))
         return self._factor(column, present)
 
-    def _numbers(self, column: _Column, meanings: Mapping[Any, Any]) -> pd.Series:
-        numbers = column.mapped(meanings, float)
+    def _numbers(self, numbers: pd.Series) -> pd.Series:
         numbers = numbers.mask(numbers.isin(self.missing_codes))
         known = numbers.dropna()
         whole = ((known == known.round()) & (known.abs() < 2**53)).all()

@@ -29,7 +29,7 @@ class Head:
 
 
 def is_blank(cells: Sequence[Cell]) -> bool:
-    return not any(str(cell).strip() for cell in cells)
+    return not any(map(str.strip, map(str, cells)))
 
 
 def below(number: int, rows: Iterable[Row]) -> Iterator[Row]:
@@ -72,7 +72,7 @@ def table_of(head: Head, body: Callable[[], Iterator[Row]]) -> RawTable:
         for number, row in islice(body(), most + 1):
             cells = [*row, *[""] * (width - len(row))]
             numbers.append(number)
-            kept.append(tuple(cells[position] for position in positions))
+            kept.append(tuple(map(cells.__getitem__, positions)))
         if len(numbers) > most:
             raise too_many_rows(len(positions))
         if numbers:

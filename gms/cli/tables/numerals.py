@@ -1,7 +1,10 @@
 """Numbers as they are written with a decimal point, or with a decimal comma."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Container, Iterable
+from typing import Any
+
+import numpy as np
 
 MARKS = (".", ",")
 SIGN = "[+\u2212-]?"
@@ -41,6 +44,26 @@ def value(text: str, mark: str) -> float:
     (1234.5, 1234.5)
     """
     return float(text.translate(PLAIN[mark]))
+
+
+def plain_values(cells: list[Any], missing: Container[Any], mark: str | None) -> np.ndarray | None:
+    """A quick way through the usual column, of bare numbers. None if it is anything else.
+
+    >>> plain_values(["1,5", "NA"], {"NA"}, None).tolist(), plain_values(["1,500"], {}, None)
+    ([1.5, nan], None)
+    """
+    if set(map(type, cells)) != {str}:
+        return None
+    texts = [cell for cell in cells if cell not in missing]
+    joined = " ".join(texts)
+    marks = fitting_marks(texts[:100]) if mark is None else [mark]
+    allowed = marks[0] if len(marks) == 1 else ""
+    if not re.fullmatch(f"[0-9eE+ {allowed}-]*", joined):
+        return None
+    try:
+        return np.array([np.nan if c in missing else float(c.replace(",", ".")) for c in cells])
+    except ValueError:
+        return None
 
 
 def doubtful(texts: Collection[str], marks: list[str]) -> str | None:
