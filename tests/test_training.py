@@ -166,3 +166,19 @@ def test_a_gpu_gives_the_cpus_draws(frame, options):
 def test_a_missing_device_is_named(mild):
     with pytest.raises(gms.InputError, match="cuda:99"):
         gms.bootstrap(mild, 10, device="cuda:99")
+
+
+@untrusted
+@pytest.mark.parametrize(
+    "options", [{}, {"penalty": gms.Lasso([0.1, 0.05])}], ids=["plain", "lasso"]
+)
+def test_a_design_that_is_read_in_blocks_trains_alike(frame, options, monkeypatch):
+    def estimates():
+        model = gms.Model.from_formula("y ~ x + z", frame, **options)
+        folds = 3 if options else None
+        generator = gms.train(model, seed=0, max_steps=2, width=8, folds=folds, balance=False)
+        return generator(ALPHA, lam=0.1 if options else None)
+
+    held = estimates()
+    monkeypatch.setattr("gms.tall.MAX_HELD_CELLS", 100)
+    np.testing.assert_allclose(estimates(), held, atol=0.01 * held.std(0).min())

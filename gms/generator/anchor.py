@@ -9,6 +9,7 @@ from torch.nn.functional import embedding_bag
 
 from gms.generator.knots import Place
 from gms.solvers import Linearisation, ProximalSolver, Solver
+from gms.tall import whole
 from gms.weights.units import Units, group_sums
 
 
@@ -103,10 +104,10 @@ def frame_of(solver: Solver) -> Frame:
 def expand(solver: Solver, frame: Frame, knot: int) -> Expansion:
     local, basis = solver.linearise(knot), frame.basis
     centre = torch.linalg.solve(basis, solver.fits[knot] - frame.origin)
-    influence = -(local.scores @ local.root) @ torch.linalg.solve(basis, local.root).T
+    influence = -(whole(local.scores) @ local.root) @ torch.linalg.solve(basis, local.root).T
     if local.l1_strength is None:
         curvature = torch.linalg.solve(local.root, basis).square().sum(0)
-        return Expansion(centre, solver.problem.unit_sums(influence), curvature, None)
+        return Expansion(centre, whole(solver.problem.unit_sums(influence)), curvature, None)
     return _before_threshold(solver, local, basis, centre, influence, solver.fits[knot] == 0)
 
 
@@ -118,8 +119,8 @@ def _before_threshold(
     hessian = basis.T @ local.hessian @ basis
     curvature = hessian.diagonal().clamp(min=1e-6 * hessian.diagonal().max())
     threshold = local.l1_strength * basis.diagonal() / curvature
-    pull = -(local.scores @ basis + moves @ hessian) / curvature
-    influence = solver.problem.unit_sums(torch.where(zero & (threshold > 0), pull, moves))
+    pull = -(whole(local.scores) @ basis + moves @ hessian) / curvature
+    influence = whole(solver.problem.unit_sums(torch.where(zero & (threshold > 0), pull, moves)))
     return Expansion(centre + threshold * local.subgradient, influence, curvature, threshold)
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from gms.errors import InputError
 from gms.model import Model
+from gms.tall import whole
 from gms.weight_map import Description
 
 
@@ -16,7 +17,7 @@ def fingerprint(model: Model) -> Tensor:
     """
     problem, units = model.solver.problem, model.solver.problem.units
     design = [np.arange(units.size), units.multiplicity, units.stratum]
-    columns = [tensor.cpu() for tensor in (*problem.objective.data, problem.prior)]
+    columns = [whole(matrix).cpu() for matrix in (*problem.objective.data, problem.prior)]
     columns += [torch.from_numpy(units.spread(labels)) for labels in design]
     pattern = torch.arange(1, model.n_rows + 1, dtype=torch.float64).cos()
     sums = []

@@ -160,7 +160,9 @@ class GeneratorModule(LightningModule):
             )
         with torch.no_grad():
             figures: dict[str, Any] = {"error": error, "loss": self.loss((), true_value=True)}
-        self.log_dict(figures, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
+        self.log_dict(
+            figures, prog_bar=True, on_step=False, on_epoch=True, sync_dist=True, batch_size=1
+        )
         if self.recipe.anchored and self.recipe.early_stopping and error <= self.recipe.tolerance:
             self.trainer.should_stop = True
 

@@ -16,6 +16,7 @@ from gms.generator.recipe import Recipe
 from gms.grid import Setting
 from gms.model import Model
 from gms.solvers import QuantileSolver, Solver, solver_for
+from gms.tall import whole
 from gms.weights.balance import balanced, mismatch, simulated_mismatch
 from gms.weights.folds import unit_folds
 from gms.weights.partition import random_partition
@@ -164,4 +165,5 @@ def _influences(solver: Solver, frame: Frame) -> list[np.ndarray]:
 def _held_out_losses(solver: Solver) -> np.ndarray:
     """Each unit's share of the loss, whose variance sets the width of a cross-validation band."""
     fits, eta = solver.fits[_spaced_knots(solver, 10)], solver.setting_at(0).eta
-    return solver.problem.unit_sums(solver.problem.objective.losses(fits, eta).T).cpu().numpy()
+    losses = solver.problem.objective.losses(fits, eta)
+    return whole(solver.problem.unit_sums(losses.T)).cpu().numpy()

@@ -90,9 +90,9 @@ def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
     """The (n, p) design and its terms."""
     values = values.to_frame() if isinstance(values, pd.Series) else values
     names = [str(name) for name in values.columns] if isinstance(values, pd.DataFrame) else None
-    if len(shape := getattr(values, "shape", ())) == 2:
+    if getattr(values, "ndim", None) == 2:
         # A dense design has its memory already, and a sparse one is about to be filled in.
-        check_size(shape[0] if issparse(values) else 0, shape[1])
+        check_size(values.shape[0] if issparse(values) else 0, values.shape[1])
     design = numbers("X", values, names)
     design = design[:, None] if design.ndim == 1 else design
     if design.ndim != 2 or not design.size:
