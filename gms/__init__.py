@@ -18,10 +18,17 @@ _HOMES = {
     ],
     "losses": ["Huber", "NegativeBinomial", "Quantile"],
     "penalties": ["ElasticNet", "Lasso", "Penalty", "Ridge"],
-    "model": ["Fit", "Model"],
+    "model": ["Fit", "Model", "gamma_frailty", "ising"],
     "generator": ["Generator", "load", "train"],
     "generator.module": ["GeneratorModule"],
-    "inference": ["CrossValidation", "Draws", "bootstrap", "cross_validate", "double_bootstrap"],
+    "inference": [
+        "CrossValidation",
+        "Draws",
+        "Network",
+        "bootstrap",
+        "cross_validate",
+        "double_bootstrap",
+    ],
 }
 __all__ = ["datasets", *(name for names in _HOMES.values() for name in names)]
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -53,6 +53,11 @@ class Tall:
     def shape(self) -> torch.Size:
         return torch.Size([len(self), *self._first.shape[1:]])
 
+    @cached_property
+    def width(self) -> int:
+        """The most cells that one row takes on its way."""
+        return max(self.shape[1:].numel(), *map(_width, self.inputs))
+
     @property
     def dtype(self) -> torch.dtype:
         return self._first.dtype
@@ -69,7 +74,9 @@ class Tall:
         if right.ndim == 1:
             return right @ self.T
         if self.basis is None:
-            return Tall(self.function, self.inputs, right, self.mapped)
+            return replace(self, basis=right)
+        if _is_tame(self.basis) and _is_tame(right):
+            return replace(self, basis=self.basis @ right)
         # Two ill-conditioned factors are more accurate in turn than multiplied together.
         return Tall(torch.as_tensor, (self,), right, self.mapped)
 
@@ -97,6 +104,25 @@ class _Transposed:
 Matrix = Tensor | Tall
 
 
+def _width(matrix: Matrix) -> int:
+    return matrix.width if isinstance(matrix, Tall) else matrix.shape[1:].numel()
+
+
+def _is_tame(basis: Tensor) -> bool:
+    """Whether squaring its condition number, as a Gram matrix does, leaves enough digits."""
+    lengths = basis.norm(dim=1, keepdim=True)
+    if basis.shape[0] != basis.shape[1] or not (lengths.isfinite() & (lengths > 0)).all():
+        return False
+    return bool(torch.linalg.cond(basis / lengths) < 1e4)
+
+
+def factored(matrix: Matrix) -> tuple[Matrix, Tensor | None]:
+    """A and B with A B = matrix, where B can wait until after a Gram matrix of A is formed."""
+    if isinstance(matrix, Tall) and matrix.basis is not None and _is_tame(matrix.basis):
+        return replace(matrix, basis=None), matrix.basis
+    return matrix, None
+
+
 def as_matrix(array: np.ndarray) -> Matrix:
     """A view of the array, whose blocks come in float64."""
     with warnings.catch_warnings():  # a mapped file is often read-only, and is never written to
@@ -110,14 +136,14 @@ def as_matrix(array: np.ndarray) -> Matrix:
 def rows_of(source: Any, rows: slice | Tensor) -> Any:
     """Some rows of a matrix, which may lie on another device than their numbers."""
     if isinstance(rows, Tensor) and isinstance(source, Tensor):
-        return source[rows.to(source.device)]
+        return source.index_select(0, rows.to(source.device))
     return source[rows]
 
 
 def taken(matrix: Matrix, rows: Tensor) -> Matrix:
     """The rows with these numbers, which are gathered only when read if they are many."""
     if isinstance(matrix, Tensor):
-        return matrix.index_select(0, rows.to(matrix.device))
+        return rows_of(matrix, rows)
     lazy = Tall(matrix.__getitem__, (rows,), mapped=matrix.mapped)
     return lazy if len(rows) * matrix.shape[1:].numel() > MAX_HELD_CELLS else matrix[rows]
 
@@ -132,7 +158,7 @@ def is_large(matrix: Any) -> bool:
 
 def row_spans(*matrices: Any, extra_columns: int = 0) -> Iterator[slice]:
     """Blocks of rows that fit the cache, along with some working columns."""
-    width = sum(torch.Size(matrix.shape[1:]).numel() for matrix in matrices) + extra_columns
+    width = sum(map(_width, matrices)) + extra_columns
     size = chunk_size(4 * width, matrices[0].device, MIN_BLOCK_ROWS)
     return spans(len(matrices[0]), size)
 
@@ -179,7 +205,8 @@ def moved(matrix: Matrix, device: torch.device) -> Matrix:
 
 
 def side_by_side(matrices: Iterable[Matrix]) -> Matrix:
-    return rowwise(lambda *blocks: torch.cat(blocks, dim=1), *matrices)
+    first, *others = matrices
+    return rowwise(lambda *blocks: torch.cat(blocks, dim=1), first, *others) if others else first
 
 
 def squared_lengths(matrix: Matrix) -> Tensor:
@@ -197,9 +224,9 @@ def group_totals(matrix: Matrix, group: Tensor, n_groups: int) -> Tensor:
 
 def triangle(matrix: Matrix) -> Tensor:
     """R of the matrix's QR factorisation."""
-    found = matrix[:0] if isinstance(matrix, Tensor) else matrix[:1][:0]
+    found = matrix[:1][:0]
     n_columns = matrix.shape[1]
-    for rows in spans(len(matrix), chunk_size(n_columns, matrix.device, 4 * n_columns)):
+    for rows in spans(len(matrix), chunk_size(4 * n_columns, matrix.device, 4 * n_columns)):
         found = torch.linalg.qr(torch.cat([found, matrix[rows]]), mode="r").R
     return found
 

@@ -1,6 +1,7 @@
 """Resampling and stochastic-gradient inference on a `gms.Model`."""
 
 from resampling.comparison import compare, plot_comparison
+from resampling.composite import composite_sgd
 from resampling.estimate import Estimate, from_runs
 from resampling.online import Online, parallel_t, random_scaling
 from resampling.residuals import residual_bootstrap, srb
@@ -14,6 +15,7 @@ __all__ = [
     "armb",
     "blb",
     "compare",
+    "composite_sgd",
     "from_runs",
     "parallel_t",
     "plot_comparison",

@@ -14,6 +14,7 @@ from gms.errors import InputError, StatisticalWarning, check_level
 from gms.figures import panels
 from gms.model import Model
 from gms.weights.stream import as_seed
+from resampling.composite import composite_sgd
 from resampling.online import parallel_t, random_scaling
 from resampling.residuals import residual_bootstrap, srb
 from resampling.robbins_monro import armb
@@ -64,6 +65,7 @@ def compare(
         "wild bootstrap": partial(wild_bootstrap, model, n_draws),
         "parallel-t": partial(parallel_t, model),
         "random scaling": partial(random_scaling, model),
+        "composite SGD": partial(composite_sgd, model),
     }
     if model.description.penalised:  # shrinkage makes Wald intervals invalid
         del methods["sandwich"]

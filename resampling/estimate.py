@@ -20,6 +20,8 @@ class Estimate(Summarised):
         params: a Series by term.
     """
 
+    penalised = False
+
     def __init__(
         self, params: pd.Series, root: np.ndarray, pivot: Pivot, lines: Sequence[str]
     ) -> None:

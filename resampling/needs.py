@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gms.errors import InputError
 from gms.losses import AutogradObjective, LinearObjective
+from gms.losses.composite import Composite
 from gms.model import Model
 
 
@@ -20,9 +21,10 @@ class Needs:
     strata: bool = False
     grids: bool = False
     quantiles: bool = False
-    # Whether it needs a variance function, and whether it evaluates the loss on a few rows.
+    # Whether it needs a variance function, the loss of a few rows, or that of a few components.
     glm: bool = False
     subsets: bool = False
+    composite: bool = False
 
     def check(self, model: Model) -> None:
         if not isinstance(model, Model):
@@ -34,6 +36,8 @@ class Needs:
     def _obstacle(self, model: Model) -> tuple[str, str] | None:
         problem, units = model.solver.problem, model.sampling.units
         objective, general = problem.objective, "gms.bootstrap or resampling.wild_bootstrap"
+        if self.composite and not isinstance(objective, Composite):
+            return "a loss that has no components", "gms.bootstrap or resampling.parallel_t"
         if problem.penalty is not None:
             return "a penalised model", "gms.bootstrap"
         if units.of_row is not None and not self.clusters:

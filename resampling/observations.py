@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gms.errors import InputError, check_count
 from gms.model import Model
+from gms.solvers import Problem
 
 # A method that visits each observation refuses more than this many that are only counts.
 MAX_EXPANDED = 10**8
@@ -21,28 +22,35 @@ class Observations:
         weights: the sampling weight of one observation in each row, with mean one, or None.
     """
 
-    def __init__(self, model: Model) -> None:
-        problem, sampling = model.solver.problem, model.sampling
-        self.units, self.device = problem.units, problem.prior.device
-        counts = self.units.counts
+    def __init__(self, problem: Problem, counts: np.ndarray | None, size: int) -> None:
+        self.size, self.device = size, problem.prior.device
         self._ends = None if counts is None else counts.astype(np.int64).cumsum()
-        self.count = self.units.size if self._ends is None else int(self._ends[-1])
-        self.weights: Tensor | None = None
-        if sampling.weighted:
-            self.weights = problem.prior / problem.frequency * sampling.n_observations
+        self.count = size if self._ends is None else int(self._ends[-1])
+        each, used = problem.prior / problem.frequency, problem.prior > 0
+        even = each[used].min() > each.max() * (1 - 1e-12)
+        self.weights = None if even else each * (problem.frequency * used).sum()
+
+    @classmethod
+    def of(cls, model: Model) -> "Observations":
+        problem = model.solver.problem
+        return cls(problem, problem.units.counts, problem.units.size)
+
+    @classmethod
+    def of_rows(cls, problem: Problem) -> "Observations":
+        """Whether or not the rows are clustered."""
+        counts = (problem.frequency * (problem.prior > 0)).cpu().numpy()
+        return cls(problem, None if (counts == 1).all() else counts, len(counts))
 
     def sample(self, rng: np.random.Generator, size: int) -> Tensor:
         """Units of observations picked with replacement."""
-        return self._unit_of(rng.integers(0, self.count, size))
+        return self.unit_of(rng.integers(0, self.count, size))
 
     def distinct(self, rng: np.random.Generator, size: int) -> Tensor:
         """Units of observations picked without replacement, in random order."""
-        self._check_expansion(size)
-        return self._unit_of(rng.choice(self.count, size, replace=False))
+        return self.unit_of(rng.choice(self.count, self.limited(size), replace=False))
 
     def in_order(self) -> Tensor:
-        self._check_expansion(self.count)
-        return self._unit_of(np.arange(self.count))
+        return self.unit_of(np.arange(self.limited(self.count)))
 
     def weights_of(self, rows: Tensor) -> Tensor | None:
         return None if self.weights is None else self.weights[rows]
@@ -60,13 +68,14 @@ class Observations:
             raise InputError(f"size is {size:,}, but there are {self.count:,} observations.")
         return int(size)
 
-    def _unit_of(self, positions: np.ndarray) -> Tensor:
+    def unit_of(self, positions: np.ndarray) -> Tensor:
         units = positions if self._ends is None else np.searchsorted(self._ends, positions, "right")
         return torch.from_numpy(units).to(self.device)
 
-    def _check_expansion(self, size: int) -> None:
-        if size > max(MAX_EXPANDED, self.units.size):
+    def limited(self, size: int) -> int:
+        if size > max(MAX_EXPANDED, self.size):
             raise InputError(
                 f"This method would visit {size:,} observations that the frequencies stand for, "
                 f"above the limit of {MAX_EXPANDED:,}. Use gms.bootstrap, which works on counts."
             )
+        return size

@@ -83,7 +83,7 @@ class Online(Estimate):
         check_choice("preset", preset, ("default", "paper"))
         check_step(step)
         batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-        self._model, self.seed, observations = model, as_seed(seed), Observations(model)
+        self._model, self.seed, observations = model, as_seed(seed), Observations.of(model)
         if observations.count < 5 * n_runs:
             raise InputError(f"{observations.count} rows are too few. Use gms.bootstrap.")
         order = observations.distinct(random_source(self.seed, 0), observations.count)
@@ -114,7 +114,7 @@ class Online(Estimate):
         if (read := self._model.reader(*data, weights=weights, offset=offset)) is not None:
             objective, given = read
             kept = given.nonzero()[:, 0]
-            self._take(objective.rows(kept), given[kept] / sampling.mean_weight)
+            self._take(objective.rows(kept), given[kept] / (sampling.mean_weight or 1))
             self._settle()
             self._pilot.check_drift(self.params)
         return self

@@ -128,7 +128,7 @@ class Passage:
             if chains.n_seen == self.n_pilot:
                 chains = replace(chains, points=chains.newton_average)
             sums = sums and sums.add(self._totals(chains)[0, 0], chains.n_seen, size)
-        return replace(self, chains=chains, sums=sums, pending=rows[used:].copy())
+        return replace(self, chains=chains, sums=sums, pending=rows[used:].joined(rows[:0]))
 
     def _next_size(self, n_seen: int) -> int:
         """Small against the rows so far, and against a step that would overshoot."""

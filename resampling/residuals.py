@@ -63,7 +63,7 @@ def srb(
     """
     SRB_NEEDS.check(model)
     n_draws, seed = check_draws("n_draws", n_draws, model), as_seed(seed)
-    observations = Observations(model)
+    observations = Observations.of(model)
     if gain is not None:
         if size is not None:
             raise InputError("Give the subsets' size in one way only.")
@@ -132,7 +132,7 @@ class OneStep:
         # A row that the fit passes through says nothing about the noise.
         usable = leverage < 1 - 1e-9
         if problem.units.counts is not None:
-            rows = Observations(model).in_order()
+            rows = Observations.of(model).in_order()
             loadings, residuals, usable = taken(loadings, rows), residuals[rows], usable[rows]
         if not usable.any():
             raise InputError("The fit passes through every row, so there are no residuals.")

@@ -85,4 +85,4 @@ class Chains:
 
     def diverged(self, reach: float | Tensor = torch.inf) -> Tensor:
         """Which chains are not finite, or lie further than `reach` from zero in a coordinate."""
-        return ~((self.points.abs() < reach) & self.total.isfinite()).all(-1)
+        return ~(self.points.abs().amax(-1) < reach)

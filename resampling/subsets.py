@@ -147,7 +147,7 @@ class _Subsets:
 
     @classmethod
     def of(cls, model: Model, gamma: float | None, size: int | None, seed: int) -> "_Subsets":
-        observations, n_terms = Observations(model), model.solver.fits.shape[1]
+        observations, n_terms = Observations.of(model), model.solver.fits.shape[1]
         default = gamma is None and size is None
         size = observations.subset_size(gamma, size, _least_size(model) if default else 0)
         if size <= n_terms:

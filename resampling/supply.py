@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gms.errors import InputError, check_choice
-from gms.losses import AutogradObjective, LinearObjective, Objective
+from gms.losses import Objective
 from gms.model import Model
 from gms.model.arrays import numbers
 from gms.solvers import solver_for
@@ -89,7 +89,7 @@ class Supply:
 
 def supply_for(model: Model, sampler: str | RowSampler | None, seed: int, whiten: bool) -> Supply:
     """With a sampler, the fit is that of one sample of n rows from it."""
-    observations = Observations(model)
+    observations = Observations.of(model)
     if sampler is None:
         return Supply(model, model, observations, None, whiten)
     note = "Rows come from your sampler: the estimate is the fit to one sample from it"
@@ -134,7 +134,4 @@ def _new_rows(model: Model, arrays: tuple[Any, ...], size: int) -> Objective:
     tensors = [
         t.to(like.device, like.dtype) for t, like in zip(tensors, objective.data, strict=True)
     ]
-    if isinstance(objective, AutogradObjective):
-        return replace(objective, tensors=tuple(tensors))
-    assert isinstance(objective, LinearObjective)
-    return LinearObjective(objective.loss, *tensors)
+    return objective.with_data(tensors)

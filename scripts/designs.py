@@ -31,6 +31,13 @@ def simulated_response(predictor, loss, rng):
     return rng.poisson(np.exp(predictor)).astype(float)
 
 
+def grid_network(n_items):
+    """The composite SGD paper's two rows of items, with intercepts on the diagonal."""
+    item, half = np.arange(n_items), n_items // 2
+    edges = 0.5 * np.diag(item[1:] != half, 1) - 0.5 * np.eye(n_items, k=half)
+    return edges + edges.T + np.diag(np.where(item % 2, 0.5, -0.5))
+
+
 def lasso_design(n=500, p=50, seed=0, signal=1.0):
     """The sampler paper's: correlations of 1/2 and three true terms, after an intercept."""
     rng = np.random.default_rng(seed)

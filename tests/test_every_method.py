@@ -125,7 +125,8 @@ def test_limits(mild):
 
 def test_compare_sets_every_method_beside_the_exact_bootstrap(mild, mild_generator):
     table = resampling.compare(mild, mild_generator, seed=0)
-    assert len(table) == 12 and not table.attrs["skipped"] and (table["seconds"] > 0).all()
+    assert len(table) == 12 and list(table.attrs["skipped"]) == ["composite SGD"]
+    assert (table["seconds"] > 0).all()
     assert table.loc["exact bootstrap", ["se_ratio", "distance"]].tolist() == [1, 0]
     exact, sandwich = gms.bootstrap(mild, 1000, seed=0), mild.fit()
     gaps = (sandwich.conf_int() - exact.conf_int()).abs().div(exact.se, axis=0)

@@ -15,8 +15,9 @@ PAGES = [
 ]
 # A part may import only from the rows above it.
 LAYERS = [
-    ["errors", "figures", "display", "datasets"],
-    ["grid", "hardware", "rows", "limits"],
+    ["errors", "figures", "display", "limits"],
+    ["datasets"],
+    ["grid", "hardware", "rows"],
     ["tall", "executors"],
     ["losses", "weights"],
     ["penalties"],

@@ -1,10 +1,12 @@
-"""Public-domain data for examples."""
+"""Public-domain data for examples, and simulators."""
 
 from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["engel", "rand_hie"]
+from gms.datasets.simulators import simulate_frailty, simulate_ising
+
+__all__ = ["engel", "rand_hie", "simulate_frailty", "simulate_ising"]
 
 
 def rand_hie() -> pd.DataFrame:

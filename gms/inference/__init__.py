@@ -2,6 +2,7 @@
 
 from gms.inference.cross_validation import CrossValidation, cross_validate
 from gms.inference.draws import Draws
+from gms.inference.network import Network
 from gms.inference.resample import bootstrap, double_bootstrap
 
-__all__ = ["CrossValidation", "Draws", "bootstrap", "cross_validate", "double_bootstrap"]
+__all__ = ["CrossValidation", "Draws", "Network", "bootstrap", "cross_validate", "double_bootstrap"]

@@ -14,7 +14,7 @@ from gms.inference import doubts, intervals, plots
 from gms.inference.intervals import Bound, Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
-from gms.losses import inverse_link
+from gms.losses import REGRESSIONS, inverse_link
 from gms.rows import aligned
 from gms.weights.stream import random_source
 
@@ -68,6 +68,10 @@ class Draws(Summarised):
     def seed(self) -> int:
         """The seed that repeats these draws, also when none was given."""
         return self._origin.seed
+
+    @property
+    def penalised(self) -> bool:
+        return self._origin.weight_map.description.penalised
 
     @property
     def selection_frequency(self) -> pd.Series:
@@ -180,8 +184,10 @@ class Draws(Summarised):
         """
         check_choice("scale", scale, ("response", "link"))
         weight_map = self._origin.weight_map
-        if self._origin.function is not None or weight_map.description.loss == "own":
-            raise InputError("predict needs the coefficients of a built-in loss. Use transform.")
+        if self._origin.function is not None or weight_map.description.loss not in REGRESSIONS:
+            raise InputError(
+                "predict needs the coefficients of a built-in regression. Use transform."
+            )
         if offset is None and weight_map.description.has_offset:
             raise InputError("The model has an offset: pass the new rows', or offset=0 for rates.")
         if isinstance(new_rows, pd.DataFrame):
@@ -210,7 +216,7 @@ class Draws(Summarised):
         method = method or self._default_method
         columns = [self.params, self.se, self.bias, self.conf_int(level, method)]
         null_is_zero = self._origin.function is None
-        if null_is_zero and self._origin.weight_map.description.penalised:
+        if null_is_zero and self.penalised:
             columns.append(self.selection_frequency)
         elif null_is_zero:
             bound = intervals.bound_for(self._sample, method, self._acceleration(method))

@@ -12,9 +12,11 @@ from gms.losses.objective import Objective
 from gms.losses.robust import Huber, Quantile
 
 NAMED_LOSSES = {loss.name: loss for loss in (Linear(), Logistic(), Probit(), Poisson(), Gamma())}
+REGRESSIONS = (*NAMED_LOSSES, NegativeBinomial.name, Huber.name, Quantile.name)
 
 __all__ = [
     "NAMED_LOSSES",
+    "REGRESSIONS",
     "AutogradObjective",
     "Huber",
     "Linear",

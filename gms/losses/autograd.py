@@ -48,7 +48,7 @@ class AutogradObjective(Objective):
     def data(self) -> tuple[Matrix, ...]:
         return self.tensors
 
-    def parameters(self, points: Tensor) -> Tensor:
+    def _parameters(self, points: Tensor) -> Tensor:
         """The function's own arguments, from points in this objective's coordinates."""
         at = points.to(self.tensors[0].device).double()
         return at if self.centre is None or self.basis is None else self.centre + at @ self.basis.T
@@ -57,16 +57,12 @@ class AutogradObjective(Objective):
         parts = [part._losses(theta) for _, part in self._parts(len(theta))]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
-    def losses_in_runs(self, points: Tensor, data: Sequence[Tensor]) -> Tensor:
-        """For (R, C, p) points and (R, m, ...) data, each point's losses on its run: (R, C, m)."""
-        at = self.parameters(points)
-        if self.vectorised:
-            within = torch.vmap(self.function, (0, *[None] * len(data)))
-            with suppress(RuntimeError):  # as in `_batched`
-                return torch.vmap(within)(at, *data)
-        runs = [replace(self, tensors=rows) for rows in zip(*data, strict=True)]
-        pairs = zip(runs, at, strict=True)
-        return torch.stack([torch.stack([run._alone(t) for t in own]) for run, own in pairs])
+    @torch.enable_grad()
+    def run_gradients(self, theta: Tensor, weights: Tensor | None, eta: Tensor | None) -> Tensor:
+        at = theta.detach().requires_grad_()
+        losses = self._run_losses(self._parameters(at))
+        total = (losses if weights is None else losses * weights.view(len(at), 1, -1)).sum()
+        return torch.autograd.grad(total, at)[0]
 
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         parts = self._parts(len(theta))
@@ -86,9 +82,12 @@ class AutogradObjective(Objective):
 
         return rowwise(of_block, *self.tensors)
 
+    def with_data(self, data: Sequence[Matrix]) -> Self:
+        return replace(self, tensors=tuple(data))
+
     def rows(self, index: Tensor | slice) -> Self:
         if self.divisible:
-            return replace(self, tensors=tuple(rows_of(tensor, index) for tensor in self.tensors))
+            return self.with_data([rows_of(tensor, index) for tensor in self.tensors])
         everyone = torch.arange(self.n_rows, device=self.tensors[0].device)
         return replace(self, kept=rows_of(everyone if self.kept is None else self.kept, index))
 
@@ -115,12 +114,21 @@ class AutogradObjective(Objective):
         yield from ((rows, self.rows(rows)) for rows in spans(self.n_rows, size))
 
     def _losses(self, theta: Tensor) -> Tensor:
-        at = self.parameters(theta)
+        at = self._parameters(theta)
         losses = self._batched(at) if self.vectorised else None
         losses = torch.stack([self._alone(one) for one in at]) if losses is None else losses
         return (
             (losses if self.kept is None else losses[:, self.kept]).to(theta.dtype).to(theta.device)
         )
+
+    def _run_losses(self, at: Tensor) -> Tensor:
+        data = [tall.whole(tensor).unflatten(0, (len(at), -1)) for tensor in self.tensors]
+        if self.vectorised and at.shape[:2] != (1, 1):
+            within = torch.vmap(self.function, (0, *[None] * len(data)))
+            with suppress(RuntimeError):  # as in `_batched`
+                return torch.vmap(within)(at, *data)
+        runs = zip(map(self.with_data, zip(*data, strict=True)), at, strict=True)
+        return torch.stack([torch.stack([run._alone(one) for one in own]) for run, own in runs])
 
     def _batched(self, at: Tensor) -> Tensor | None:
         try:

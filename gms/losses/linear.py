@@ -1,6 +1,6 @@
 """A loss of the linear predictor, bound to its data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -15,14 +15,13 @@ from gms.losses.objective import Objective
 from gms.tall import (
     Matrix,
     Tall,
+    factored,
     held,
     is_mapped,
     moved,
     row_spans,
-    rows_of,
     rowwise,
     summed,
-    taken,
     whole,
 )
 
@@ -40,8 +39,8 @@ class LinearObjective(Objective):
     offset: Tensor | None = None
 
     @property
-    def n_rows(self) -> int:
-        return len(self.response)
+    def steady(self) -> bool:
+        return self.loss.likelihood
 
     @property
     def data(self) -> tuple[Matrix, ...]:
@@ -100,16 +99,23 @@ class LinearObjective(Objective):
             products, position = self._pairs
             return (weights @ products).index_select(1, position).view(-1, p, p)
         grams = weights.new_zeros(len(weights), p, p)
-        for rows in row_spans(self.design):
-            block = self.design[rows]
+        design, basis = factored(self.design)
+        for rows in row_spans(design):
+            block = design[rows]
             for gram, row_weights in zip(grams, weights[:, rows], strict=True):
                 gram.addmm_(block.T * row_weights, block)
-        return grams
+        return grams if basis is None else basis.T @ grams @ basis
 
-    def rows(self, index: Tensor) -> "LinearObjective":
-        numbers = index.nonzero()[:, 0] if index.dtype == torch.bool else index
-        vectors = (rows_of(vector, numbers) for vector in self._vectors)
-        return LinearObjective(self.loss, taken(self.design, numbers), *vectors)
+    def run_gradients(self, theta: Tensor, weights: Tensor | None, eta: Tensor | None) -> Tensor:
+        design = whole(self.design).unflatten(0, (len(theta), -1))
+        response, *offset = (vector.view(len(theta), 1, -1) for vector in self._vectors)
+        predictor = (theta.to(design.dtype) @ design.mT).to(response.dtype)
+        slopes = self.loss.slope_(predictor.add_(offset[0]) if offset else predictor, response, eta)
+        slopes = slopes if weights is None else slopes.mul_(weights.view_as(response))
+        return (slopes.to(design.dtype) @ design).to(theta.dtype)
+
+    def with_data(self, data: Sequence[Matrix]) -> "LinearObjective":
+        return LinearObjective(self.loss, data[0], *map(whole, data[1:]))
 
     def around(self, centre: Tensor, basis: Tensor) -> "LinearObjective":
         fitted = self.predictor(centre[None])[0]

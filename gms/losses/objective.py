@@ -1,11 +1,13 @@
 """A loss bound to its data: what every solver and the training loop work on."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from gms.tall import Matrix, rowwise
+from gms.tall import Matrix, rowwise, taken
 
 
 class Objective(ABC):
@@ -14,9 +16,17 @@ class Objective(ABC):
     Shapes: theta (B, p), weights (B, n), eta (B, 1) or None. Weights are used as given.
     """
 
+    # What a description calls the loss, where that is not a `Loss`'s own name.
+    name = "own"
+
     @property
-    @abstractmethod
-    def n_rows(self) -> int: ...
+    def n_rows(self) -> int:
+        return len(self.data[0])
+
+    @property
+    def steady(self) -> bool:
+        """Whether the curvature changes smoothly, so that a small gradient means a near minimum."""
+        return False
 
     @property
     @abstractmethod
@@ -40,8 +50,23 @@ class Objective(ABC):
         """Each row's gradient at one theta of shape (p,), as (n, p)."""
 
     @abstractmethod
-    def rows(self, index: Tensor) -> "Objective":
+    def run_gradients(self, theta: Tensor, weights: Tensor | None, eta: Tensor | None) -> Tensor:
+        """Cut the rows, with (n,) weights, into R equal runs. Theta is (R, C, p): C for each."""
+
+    @abstractmethod
+    def with_data(self, data: Sequence[Matrix]) -> Self:
+        """The same loss on other rows."""
+
+    def rows(self, index: Tensor) -> Self:
         """The same loss on some of the rows."""
+        return self.with_data([taken(array, index) for array in self.data])
+
+    def approach(self, prior: Tensor, start: Tensor) -> Tensor | None:
+        """A point from which Newton's method is safe, if the loss knows how to find one."""
+        return None
+
+    def check_estimate(self, theta: Tensor, se: Tensor) -> None:  # noqa: B027
+        """Warn if the loss knows a reason to doubt these standard errors."""
 
     @abstractmethod
     def around(self, centre: Tensor, basis: Tensor) -> "Objective":

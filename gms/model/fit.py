@@ -11,6 +11,7 @@ from torch import Tensor
 from gms.display import Summarised, Summary
 from gms.errors import InputError, check_choice, check_level, warn
 from gms.losses import Huber, LinearObjective
+from gms.losses.composite import Composite
 from gms.model.sampling import Sampling
 from gms.solvers import QuantileSolver, Solver
 from gms.solvers.profile import profile_ends
@@ -27,6 +28,7 @@ class Fit(Summarised):
     def __init__(self, solver: Solver, description: Description, sampling: Sampling) -> None:
         self._solver, self._description, self._sampling = solver, description, sampling
         self._problem = solver.problem
+        self.penalised = description.penalised
         self.params = self._series(solver.fits.flatten(), "estimate")
 
     @cached_property
@@ -62,7 +64,7 @@ class Fit(Summarised):
 
     def summary(self, level: float = 0.95) -> Summary:
         lines, table = self._description.lines, self.params.to_frame()
-        if self._description.penalised:  # shrunken estimates make Wald tests invalid
+        if self.penalised:  # shrunken estimates make Wald tests invalid
             return Summary([*lines, "For the uncertainty of this fit, use gms.bootstrap"], table)
         table = pd.concat([table, self.se, self.conf_int(level)], axis=1)
         table["p"] = 2 * ndtr(-(self.params / self.se).abs())
@@ -81,6 +83,7 @@ class Fit(Summarised):
     def _standard_errors(self, kind: str) -> pd.Series:
         points = range(len(self._problem.grid))
         variances = [self._covariance(kind, range(k, k + 1)).diagonal() for k in points]
+        self._problem.objective.check_estimate(self._solver.fits[0], variances[0].sqrt())
         return self._series(torch.cat(variances).sqrt(), "se")
 
     def _covariance(self, kind: str, points: range) -> Tensor:
@@ -133,6 +136,11 @@ class Fit(Summarised):
                 )
 
     def _require_plain_rows(self, what: str) -> None:
+        if isinstance(self._problem.objective, Composite):
+            raise InputError(
+                f"{what} needs a full likelihood, and a composite one counts the data more than "
+                "once. Use the sandwich, which is Godambe's, or gms.bootstrap."
+            )
         if self._sampling.units.of_row is not None or self._description.penalised:
             raise InputError(
                 f"{what} needs independent rows and no penalty, so it does not apply to a "

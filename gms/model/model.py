@@ -11,14 +11,15 @@ import torch
 from formulaic.utils.context import capture_context
 from torch import Tensor
 
-from gms.errors import ConvergenceWarning, InputError, check_choice, listed, warn
+from gms.errors import ConvergenceWarning, InputError, check_choice, check_count, listed, warn
 from gms.grid import Grid, Setting, as_axis
 from gms.hardware import Device, as_device, precise_device
 from gms.losses import NAMED_LOSSES, LinearObjective, Loss, Objective
-from gms.model import arrays
+from gms.losses.composite import ComponentSum
+from gms.model import arrays, items
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
-from gms.model.formula import Encoder, read_formula
+from gms.model.formula import read_formula
 from gms.model.new_rows import RowReader, binary_labels
 from gms.model.own_loss import read_own_loss
 from gms.model.sampling import Sampling, read_sampling
@@ -55,7 +56,6 @@ class Model:
     [[1.0, 2.0]]
     """
 
-    _encoder: Encoder | None = None
     _rows: Rows | None = None
     # Reads further rows in the way that the model's own were read.
     reader: RowReader
@@ -107,7 +107,7 @@ class Model:
         start = tensors[0].new_zeros(len(terms))
         self._assemble(objective, start, terms, sampling, penalty, device, title)
         labels = binary_labels(y, response) if success else None
-        self.reader = RowReader(objective, self.description.terms, weights is not None, labels)
+        self.reader = replace(self.reader, labels=labels)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> "Model":
@@ -121,13 +121,8 @@ class Model:
         extras = {name: options.pop(name, None) for name in names}
         table = read_formula(formula, data, extras, capture_context(1) or {})
         model = cls(table.design, table.response, **table.extras, **options)
-        model._encoder, model._rows = table.encoder, table.rows
         named = {name: value for name, value in extras.items() if isinstance(value, str)}
-        model.reader = replace(model.reader, formula=formula, encoder=table.encoder, columns=named)
-        title, rows = model.description.lines
-        if n_dropped := int((~table.rows.kept).sum()):
-            rows += f" ({n_dropped} dropped for missing values)"
-        model.description = replace(model.description, lines=(formula, title, rows))
+        model._came_from(table.rows, formula, formula=formula, encoder=table.encoder, columns=named)
         return model
 
     @classmethod
@@ -164,8 +159,32 @@ class Model:
         model = cls.__new__(cls)
         title = f"Own loss {getattr(function, '__name__', '')}".strip()
         model._assemble(objective, theta, names, sampling, penalty, device, title)
-        model.reader = RowReader(objective, model.description.terms, weights is not None)
         return model
+
+    @classmethod
+    def from_components(
+        cls,
+        function: Callable[..., Tensor],
+        data: Any,
+        n_components: int,
+        *,
+        component_weights: Any = None,
+        **options: Any,
+    ) -> "Model":
+        """A composite model, whose loss for a row is a weighted sum of `n_components` parts.
+
+        `function(theta, k, *data)` gets rows of the data and, in `k`, a component's number for
+        each. It gives that component's loss for each row. The options are `from_loss`'s.
+
+        >>> def squares(mean, k, table):
+        ...     return (table.gather(1, k[:, None])[:, 0] - mean) ** 2
+        >>> model = Model.from_components(squares, ([[1.0, 2], [4, 9]],), 2, start=[0])
+        >>> model.fit().params.round(6).tolist()
+        [4.0]
+        """
+        count = check_count("n_components", n_components)
+        weights = items.component_weights(component_weights, count, "component")
+        return cls.from_loss(ComponentSum(function, weights), data, **options)
 
     def _assemble(
         self,
@@ -189,7 +208,7 @@ class Model:
             title += f"; {penalty!r}" + (f", lam = {lam:g}" if isinstance(lam, float) else "")
         self.solver, self.sampling = solver_for(problem), sampling
         lines = (title, ", ".join([f"{objective.n_rows} rows", *sampling.notes]))
-        name, smooth = (loss.name, loss.smooth) if loss else ("own", True)
+        name, smooth = (loss.name, loss.smooth) if loss else (objective.name, True)
         self.description = Description(
             tuple(terms),
             problem.grid,
@@ -200,6 +219,15 @@ class Model:
             penalty is not None,
             loss is not None and len(objective.data) > 2,
         )
+        self.reader = RowReader(objective, tuple(terms), sampling.mean_weight is not None)
+
+    def _came_from(self, rows: Rows, *heading: str, **reading: Any) -> None:
+        """Note the table that the rows were read from, and how to read more of it."""
+        self._rows, self.reader = rows, replace(self.reader, **reading)
+        title, counts = self.description.lines
+        if n_dropped := int((~rows.kept).sum()):
+            counts += f" ({n_dropped} dropped for missing values)"
+        self.description = replace(self.description, lines=(*heading, title, counts))
 
     @property
     def terms(self) -> list[str]:
@@ -248,7 +276,7 @@ class Model:
         """The exact solver behind the interface that the procedures use. Internal."""
         solver = (self if device is None else self.to(device)).solver
         chosen = as_scheme("bayesian" if scheme is None else scheme)
-        return ExactMap(solver, self.description, chosen, self._encoder, self._rows)
+        return ExactMap(solver, self.description, chosen, self.reader.encoder, self._rows)
 
     def _check_setting(self, setting: Setting) -> None:
         objective = self.solver.problem.objective

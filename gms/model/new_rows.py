@@ -1,6 +1,7 @@
 """Further rows for a model that exists, as a stream brings them."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gms.errors import InputError, listed
-from gms.losses import AutogradObjective, LinearObjective, Objective
+from gms.losses import LinearObjective, Objective
 from gms.model.arrays import check_same_order, numbers, one_per_row
 from gms.model.formula import Encoder, read_formula
 from gms.model.sampling import row_weights
@@ -34,6 +35,8 @@ class RowReader:
     formula: str | None = None
     encoder: Encoder | None = None
     columns: dict[str, str] = field(default_factory=dict)
+    # Turns a table of items into numbers.
+    coder: Callable[[Any], np.ndarray] | None = None
 
     def __call__(self, *data: Any, weights: Any, offset: Any) -> tuple[Objective, Tensor] | None:
         """The loss on these rows and their weights, or None if no row is complete."""
@@ -42,6 +45,8 @@ class RowReader:
             if len(data) != 1:
                 raise InputError("A formula model takes its new rows as one table.")
             data, extras = self._from_table(pd.DataFrame(data[0]), extras)
+        if self.coder is not None:
+            data = tuple(map(self.coder, data))
         if not data or not len(data[0]):
             return None
         check_same_order(**{f"data[{i}]": array for i, array in enumerate(data)}, **extras)
@@ -106,13 +111,12 @@ class RowReader:
         return LinearObjective(loss, self._tensor(design), response, offset)
 
     def _own(self, data: tuple[Any, ...]) -> Objective:
-        assert isinstance(self.template, AutogradObjective)
         arrays, known = [numbers(f"data[{i}]", a) for i, a in enumerate(data)], self.template.data
         wanted = [(len(arrays[0]), *tensor.shape[1:]) for tensor in known]
         if [array.shape for array in arrays] != wanted:
             raise InputError(f"New rows need the model's data arrays, with shapes {wanted}.")
         tensors = (self._tensor(a).to(like.dtype) for a, like in zip(arrays, known, strict=True))
-        return replace(self.template, tensors=tuple(tensors))
+        return self.template.with_data(list(tensors))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.template.data[0].device)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gms.errors import InputError
 from gms.losses import AutogradObjective
+from gms.losses.composite import ComponentSum, OwnComposite
 from gms.model.arrays import check_same_order, distinct, numbers, plain
 
 
@@ -35,6 +36,8 @@ def read_own_loss(
     _check_rows_are_separate(function, theta, tensors)
     abilities = _can_batch(function, theta, tensors), _can_divide(function, theta, tensors)
     objective = AutogradObjective(function, tensors, *abilities)
+    if isinstance(function, ComponentSum):
+        objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
     return objective, theta, _terms(terms, start, arrays[0], len(theta))
 
 

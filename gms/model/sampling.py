@@ -23,7 +23,8 @@ class Sampling:
     n_observations: float
     weighted: bool
     notes: tuple[str, ...]
-    mean_weight: float
+    # The mean of the weights as given, or None if none were.
+    mean_weight: float | None
 
     @property
     def independent(self) -> bool:
@@ -60,7 +61,7 @@ def read_sampling(
         notes.append(f"{len(units.stratum_sizes):,} strata")
         _check_strata(units.stratum_sizes, unit)
     weighted = bool(np.ptp(given[given > 0]) > 0)
-    mean_weight = float(prior.sum() / n_observations * given.max())
+    mean_weight = None if weights is None else float(prior.sum() / n_observations * given.max())
     prior /= prior.sum()
     return Sampling(
         prior, row_counts, units, unit, n_observations, weighted, tuple(notes), mean_weight

@@ -14,7 +14,7 @@ from gms.grid import Grid, Setting
 from gms.hardware import chunk_size, precise_device, spans
 from gms.losses import LinearObjective, Objective
 from gms.penalties import BoundPenalty
-from gms.tall import Matrix, rowwise, squared_lengths
+from gms.tall import Matrix, factored, rowwise, squared_lengths
 from gms.weights.units import Units
 
 
@@ -87,7 +87,9 @@ class Problem:
 
     def variance(self, by_row: Matrix) -> Tensor:
         """The sampling covariance of the prior-weighted mean of (n, k) row terms."""
-        return self.units.total(lambda sums, each: each.T @ sums, self.unit_sums(by_row))
+        by_row, basis = factored(by_row)
+        middle = self.units.total(lambda sums, each: each.T @ sums, self.unit_sums(by_row))
+        return middle if basis is None else basis.T @ middle @ basis
 
 
 @dataclass

@@ -11,7 +11,7 @@ from gms.losses import LinearObjective, Objective
 from gms.solvers.base import Status
 from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, exceeds, newton
 from gms.solvers.whitening import design_basis, flat_terms, whiten
-from gms.tall import Matrix, summed
+from gms.tall import Matrix
 
 
 def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tensor:
@@ -25,7 +25,10 @@ def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tenso
 def typical_variance(scores: Matrix, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
     """The sandwich variance along an average whitened direction, kept above rounding error."""
     size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
-    spread = summed(lambda block, mass: mass.square() @ block.square(), scores, prior).mean()
+    # It only sets tolerances, so some of many rows will do.
+    rows = prior.nonzero()[:, 0]
+    stride = 1 + len(rows) * len(theta) // 2**20
+    spread = (scores[rows[::stride]] * prior[rows[::stride], None]).square().sum(0).mean() * stride
     return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
 
 
@@ -40,6 +43,8 @@ def fit_smooth(
     budgets = [5, 10, MAX_STEPS]
     if isinstance(objective, LinearObjective):
         theta, budgets = rough_fit(objective, prior, basis), [MAX_STEPS]
+    elif (near := objective.approach(prior, start)) is not None:
+        theta, budgets = near, [MAX_STEPS]
     for budget in budgets:
         if len(budgets) > 1:
             _check_derivatives(objective, prior, theta)

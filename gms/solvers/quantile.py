@@ -164,7 +164,9 @@ class QuantileSolver(Solver):
             se = whole(variances).clamp_(min=0).sqrt_()
             near = self._residual(self._anchors[0][point]).abs() <= BAND * se
             worthwhile = 10 * design.shape[1] < near.sum() < len(design) / 2
-            self._bands[point] = (near, self._white.rows(near)) if worthwhile else None
+            self._bands[point] = (
+                (near, self._white.rows(near.nonzero()[:, 0])) if worthwhile else None
+            )
         return self._bands[point]
 
     def _solve_in_band(

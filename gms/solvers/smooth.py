@@ -84,8 +84,7 @@ class _Neighbourhood:
         se = ((basis @ covariance) * basis).sum(1).clamp(min=least).sqrt()
         self.in_se = (basis / se[:, None]).T
         # Curvature that can jump, as Huber's does and a user's may, can hide a flat stretch.
-        steady = isinstance(self.exact, LinearObjective) and self.exact.loss.likelihood
-        self.tolerance = TOLERANCE if steady else TOLERANCE / 10
+        self.tolerance = TOLERANCE if self.exact.steady else TOLERANCE / 10
         self._choose_precisions(covariance, eta)
         by_row = problem.objective.support(centre, basis @ basis.T, eta)
         self.support = Support(by_row, problem.prior, self.coarse_dtype, self.device)
@@ -106,10 +105,13 @@ class _Neighbourhood:
             return copy if ((gradient - truth) @ self.in_se).abs().max() < tolerance else None
 
         single = half = None
-        if isinstance(self.exact, LinearObjective) and 1e-24 < self.variance < 1e24:
+        if (
+            isinstance(self.exact, LinearObjective) or self.exact.steady
+        ) and 1e-24 < self.variance < 1e24:
             single = rounded(self.exact, torch.float32, self.tolerance / 20)
         # With few terms the elementwise passes dominate, and bfloat16 does not speed those.
-        wide = len(self.centre) >= 48 and not is_mapped(*self.exact.data)
+        wide = len(self.centre) >= 48 and isinstance(self.exact, LinearObjective)
+        wide = wide and not is_mapped(*self.exact.data)
         if single is not None and wide and has_fast_bfloat16(device):
             half = rounded(single, torch.bfloat16, COARSE_TOLERANCE)
         self.dtype, self.device = (torch.float32, device) if single else (prior.dtype, prior.device)

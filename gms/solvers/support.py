@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gms.tall import Matrix, rowwise, summed, whole
+from gms.tall import Matrix, rowwise, summed, taken, whole
 
 # Each direction's share is estimated from at least this many rows, or from all that bear on it.
 ROWS_PER_DIRECTION = 400
@@ -16,18 +16,16 @@ class Support:
         self, by_row: Matrix, prior: Tensor, dtype: torch.dtype, device: torch.device
     ) -> None:
         totals = summed(lambda block, weights: weights @ block, by_row, prior)
-        informed = totals > 0
-
-        def share(block: Tensor, weights: Tensor) -> Tensor:
-            return (block * weights[:, None] / totals)[:, informed]
-
-        shares = rowwise(share, by_row, prior)
+        inverse = torch.where(totals > 0, 1 / totals, 0)
+        shares = rowwise(
+            lambda block, weights: (block * inverse).mul_(weights[:, None]), by_row, prior
+        )
         chance = whole(rowwise(lambda block: block.amax(1), shares))
         chance = chance.mul_(ROWS_PER_DIRECTION).clamp_(max=1)
         dice = torch.rand(len(chance), generator=torch.Generator().manual_seed(0))
         rows = (dice.to(chance.device) < chance).nonzero()[:, 0]
-        sampled = shares[rows] / chance[rows, None]
-        self.rows, self.shares = rows.to(device), (sampled / sampled.sum(0)).to(dtype).to(device)
+        sampled = whole(taken(shares, rows))[:, totals > 0].div_(chance[rows, None])
+        self.rows, self.shares = rows.to(device), sampled.div_(sampled.sum(0)).to(dtype).to(device)
 
     def least(self, weights: Tensor) -> Tensor:
         """The mean weight in the direction where it is least, (B, 1)."""

@@ -62,7 +62,7 @@ def against_plain_sgd():
     model, size = gms.Model(*correlated_design(N, P)[:2], loss="logistic"), 6 * 40
 
     def plain():
-        observations = Observations(model)
+        observations = Observations.of(model)
         order = observations.distinct(np.random.default_rng(0), N)
         pilot = Pilot.of(model, observations, order)
         chains, schedule = Chains.at(0 * pilot.centre[None, None]), Schedule(0.1, 8000, 0.75)

@@ -1,0 +1,106 @@
+"""Losses that are sums of components, any of which can be evaluated alone."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from gms.hardware import chunk_size, spans
+from gms.losses.autograd import AutogradObjective
+from gms.losses.objective import Objective
+from gms.losses.rebased import Rebased
+from gms.tall import rows_of, summed
+
+
+class Composite(Objective):
+    """A row's loss is the sum of K components, each times its `component_weights` entry."""
+
+    component_weights: Tensor
+
+    @abstractmethod
+    def component_gradient(
+        self, theta: Tensor, rows: Tensor, components: Tensor, weights: Tensor
+    ) -> Tensor:
+        """For each theta, (R, p), the weighted gradient of its own (R, m) rows' components."""
+
+    @abstractmethod
+    def component_variance(self, theta: Tensor, weights: Tensor) -> Tensor:
+        """The sum over rows, with (n,) weights, and components of each score times itself."""
+
+    def constrained(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """Parameters from values on unconstrained scales, and the derivative of each."""
+        return free, torch.ones_like(free)
+
+    def unconstrained(self, theta: Tensor) -> Tensor:
+        return theta
+
+    def around(self, centre: Tensor, basis: Tensor) -> Objective:
+        return Rebased(self, centre, basis)
+
+    def run_gradients(self, theta: Tensor, weights: Tensor | None, eta: Tensor | None) -> Tensor:
+        count, (n_runs, n_points, _) = len(self.component_weights), theta.shape
+        cells = torch.arange(self.n_rows * count, device=theta.device).view(n_runs, -1)
+        cells = cells.repeat_interleave(n_points, dim=0)
+        factors = theta.new_ones(cells.shape) if weights is None else weights[cells // count]
+        found = self.component_gradient(theta.flatten(0, 1), cells // count, cells % count, factors)
+        return found.view_as(theta)
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentSum:
+    """A row's whole loss, from `component(theta, k, *data)` with a number k for each row."""
+
+    component: Callable[..., Tensor]
+    weights: Tensor
+
+    @property
+    def __name__(self) -> str:
+        return f"{getattr(self.component, '__name__', '')}, of {len(self.weights)} components"
+
+    def __call__(self, theta: Tensor, *data: Tensor) -> Tensor:
+        losses = self.component(theta, *self.every_component(*data))
+        wanted = (len(data[0]) * len(self.weights),)
+        if not isinstance(losses, Tensor) or losses.shape != wanted:
+            raise ValueError("a component function must return one loss for each row that it gets")
+        return losses.view(len(data[0]), len(self.weights)) @ self.weights.to(losses)
+
+    def every_component(self, *data: Tensor) -> tuple[Tensor, ...]:
+        """Each row once for each component, after those components' numbers."""
+        numbers = torch.arange(len(self.weights), device=data[0].device).repeat(len(data[0]))
+        return numbers, *(tensor.repeat_interleave(len(self.weights), dim=0) for tensor in data)
+
+
+class OwnComposite(AutogradObjective, Composite):
+    """A user's components, whose `function` is their `ComponentSum`."""
+
+    @property
+    def component_weights(self) -> Tensor:  # type: ignore[override]
+        return self._sum.weights.to(self.tensors[0].device)
+
+    def component_gradient(
+        self, theta: Tensor, rows: Tensor, components: Tensor, weights: Tensor
+    ) -> Tensor:
+        data = (rows_of(tensor, rows.flatten()) for tensor in self.tensors)
+        drawn = self._each(components.flatten(), *data)
+        factors = weights * self.component_weights[components]
+        return drawn.run_gradients(theta[:, None], factors.flatten(), None)[:, 0]
+
+    def component_variance(self, theta: Tensor, weights: Tensor) -> Tensor:
+        def part(rows: slice) -> Tensor:
+            each = self._each(*self._sum.every_component(*(t[rows] for t in self.tensors)))
+            factors = (weights[rows, None] * self.component_weights**2).flatten()
+            return summed(lambda s, w: (s.T * w) @ s, each.scores(theta), factors)
+
+        size = chunk_size(self.row_cells * len(theta), theta.device)
+        return reduce(torch.add, map(part, spans(self.n_rows, size)))
+
+    @property
+    def _sum(self) -> ComponentSum:
+        assert isinstance(self.function, ComponentSum)
+        return self.function
+
+    def _each(self, *data: Tensor) -> AutogradObjective:
+        return AutogradObjective(self._sum.component, data, self.vectorised, divisible=True)

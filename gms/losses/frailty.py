@@ -1,0 +1,245 @@
+"""The gamma frailty model's pairwise likelihood."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from gms.errors import SeparationError, listed, warn
+from gms.hardware import chunk_size, precise_device
+from gms.losses.composite import Composite
+from gms.losses.count_pairs import CountPairs
+from gms.tall import Matrix, rowwise, whole
+
+# An estimate that reaches one of these is on the boundary.
+RHO_MARGIN, LEAST_XI = 1e-5, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """The distinct (pair, y, z) in the data. There are far fewer than rows times pairs.
+
+    Attributes:
+        of_row: each row's cell for each pair, (n, K).
+        rows, starts: the rows of each cell in turn, and where each cell's begin.
+    """
+
+    pair: Tensor
+    y: Tensor
+    z: Tensor
+    of_row: Tensor
+    rows: Tensor
+    starts: Tensor
+
+    @classmethod
+    def of(cls, counts: Tensor, pairs: Tensor) -> "_Cells":
+        columns, base = counts.T.long().contiguous(), int(counts.max()) + 1
+        keys, labels, rows, sizes, seen = [], [], [], [], 0
+        for first, second in pairs.T.tolist():
+            key, label, size = (columns[first] * base + columns[second]).unique(True, True, True)
+            labels.append((label + seen).int())
+            rows.append(label.argsort().int())
+            keys.append(key)
+            sizes.append(size)
+            seen += len(key)
+        pair = torch.repeat_interleave(pairs.new_tensor([len(key) for key in keys]))
+        key, size = torch.cat(keys), torch.cat(sizes)
+        starts = size.cumsum(0) - size
+        return cls(pair, key // base, key % base, torch.stack(labels, 1), torch.cat(rows), starts)
+
+    def weights(self, by_row: Tensor) -> Tensor:
+        """From (B, n) to (cells, B)."""
+        return embedding_bag(self.rows, by_row.T.contiguous(), self.starts, mode="sum")
+
+    def parts(self, n_draws: int) -> Iterator[slice]:
+        terms = (torch.minimum(self.y, self.z) + 4).cumsum(0)
+        _, sizes = (terms // chunk_size(8 * n_draws, terms.device)).unique_consecutive(
+            return_counts=True
+        )
+        ends = sizes.cumsum(0).tolist()
+        return (slice(start, end) for start, end in zip([0, *ends], ends, strict=False))
+
+
+@dataclass(frozen=True, eq=False)
+class GammaFrailty(Composite):
+    """Parameters are the q items' log rates, then rho and xi. `pairs` is (2, K)."""
+
+    name = "gamma frailty"
+    counts: Tensor
+    component_weights: Tensor
+    pairs: Tensor
+    autoregressive: bool
+    items: tuple[str, ...]
+
+    @property
+    def data(self) -> tuple[Matrix, ...]:
+        return (self.counts,)
+
+    def with_data(self, data: Sequence[Matrix]) -> "GammaFrailty":
+        return replace(self, counts=whole(data[0]))
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "GammaFrailty":
+        if (home := precise_device(device)) == self.counts.device:
+            return self
+        names = ("counts", "component_weights", "pairs")
+        return replace(self, **{name: getattr(self, name).to(home) for name in names})
+
+    def constrained(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        rates, rho, xi = free[..., :-2], free[..., -2:-1].sigmoid(), free[..., -1:].exp()
+        slopes = torch.cat([torch.ones_like(rates), rho * (1 - rho), xi], -1)
+        return torch.cat([rates, rho, xi], -1), slopes
+
+    def unconstrained(self, theta: Tensor) -> Tensor:
+        return torch.cat([theta[..., :-2], theta[..., -2:-1].logit(), theta[..., -1:].log()], -1)
+
+    def losses(self, theta: Tensor, eta: Tensor | None = None) -> Tensor:
+        by_cell = torch.cat([pairs.loss * scale for _, pairs, scale in self._by_cell(theta)])
+        return embedding_bag(self._cells.of_row, by_cell, mode="sum").T
+
+    def value(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        mass = self._cells.weights(weights.to(theta))
+        parts = (pairs.loss * scale * mass[part] for part, pairs, scale in self._by_cell(theta))
+        return reduce(torch.add, (part.sum(0) for part in parts))
+
+    def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        mass, total = self._cells.weights(weights.to(theta)), theta.new_zeros(theta.shape[::-1])
+        for part, pairs, scale in self._by_cell(theta):
+            for terms, slope in zip(self._terms(self._cells.pair[part]), pairs.slopes, strict=True):
+                total.index_add_(0, terms, slope * (scale * mass[part]))
+        return total.T
+
+    @torch.enable_grad()
+    def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        """A pair has four parameters, so four derivatives of its slopes give the whole matrix."""
+        mass, p = self._cells.weights(weights.to(theta)), theta.shape[1]
+        total = theta.new_zeros(p * p, len(theta))
+        for part, pairs, scale in self._by_cell(theta.detach().requires_grad_()):
+            terms, own = (
+                self._terms(self._cells.pair[part]),
+                (pairs.log_u, pairs.log_v, pairs.rho, pairs.xi),
+            )
+            for i, slope in enumerate(pairs.slopes):
+                found = torch.autograd.grad(
+                    slope, own[: i + 1], scale * mass[part], retain_graph=True
+                )
+                for j, second in enumerate(found):
+                    places = (terms[i] * p + terms[j])[: len(second)]
+                    total.index_add_(0, places, second / (1 + (i == j)))
+        half = total.T.view(-1, p, p)
+        return half + half.mT
+
+    def scores(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
+        by_cell = torch.cat([scores for _, scores in self._cell_scores(theta)])
+        return rowwise(lambda cells: embedding_bag(cells, by_cell, mode="sum"), self._cells.of_row)
+
+    def component_variance(self, theta: Tensor, weights: Tensor) -> Tensor:
+        mass = self._cells.weights(weights[None])
+        return reduce(torch.add, (s.T @ (s * mass[part]) for part, s in self._cell_scores(theta)))
+
+    def component_gradient(
+        self, theta: Tensor, rows: Tensor, components: Tensor, weights: Tensor
+    ) -> Tensor:
+        pair, flat = components.flatten(), theta.flatten()
+        terms = self._terms(pair)
+        y, z = (self.counts.take(rows.flatten() * len(self.items) + j).long() for j in terms[:2])
+        shifts = (theta.shape[1] * torch.arange(len(theta)).to(pair)).repeat_interleave(
+            rows.shape[1]
+        )
+        places = [j + shifts for j in terms]
+        values = [flat.take(place)[:, None] for place in places]
+        if len(theta) == 1:
+            values[2:] = theta[:, -2:-1], theta[:, -1:]
+        factors, total = weights.flatten() * self.component_weights[pair], torch.zeros_like(flat)
+        for place, slope in zip(
+            places, CountPairs(y, z, self._lags[pair], *values).slopes, strict=True
+        ):
+            total.index_add_(0, place, slope[:, 0] * factors)
+        return total.view_as(theta)
+
+    def approach(self, prior: Tensor, start: Tensor) -> Tensor:
+        """Minimise within the bounds, in log xi, and refuse an estimate that lies on one."""
+
+        def parameters(point: np.ndarray) -> Tensor:
+            return start.new_tensor([*point[:-1], np.exp(point[-1])])[None]
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            theta, weights = parameters(point), prior[None] / self.component_weights.sum()
+            gradient = self.gradient(theta, weights)[0]
+            gradient[-1] *= theta[0, -1]
+            return float(self.value(theta, weights)), gradient.cpu().numpy()
+
+        first = np.append(start[:-1].cpu(), np.log(float(start[-1])))
+        bounds = [(rate - 10, rate + 10) for rate in first[:-2]]
+        bounds += [(RHO_MARGIN, 1 - RHO_MARGIN), (np.log(LEAST_XI), np.log(1e4))]
+        options = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 300}
+        theta = parameters(minimize(loss, first, jac=True, bounds=bounds, options=options).x)[0]
+        if cause := self._boundary(theta, theta.new_tensor([RHO_MARGIN, LEAST_XI]) * 2):
+            raise SeparationError(f"The estimate is on the boundary, so has no interval: {cause}")
+        return theta
+
+    def check_estimate(self, theta: Tensor, se: Tensor) -> None:
+        if cause := self._boundary(theta, 2 * se[-2:]):
+            warn(f"Intervals for rho and xi are unreliable this near the boundary: {cause}")
+
+    def _boundary(self, theta: Tensor, margins: Tensor) -> str | None:
+        rho, xi = theta[-2:].tolist()
+        if xi < margins[1]:
+            excess = self.counts.var(0) / self.counts.mean(0)
+            names = listed(self.items[j] for j in excess.argsort()[:4])
+            return (
+                f"xi is {xi:.2g}. The counts vary hardly more than Poisson ones, least of all "
+                f"{names}, so there is no frailty to correlate."
+            )
+        if margins[0] < rho < 1 - margins[0]:
+            return None
+        correlations = torch.corrcoef(self.counts.T)[tuple(self.pairs)]
+        worst = self.pairs[:, correlations.argsort(descending=rho > 0.5)[:4]]
+        names = listed(f"{self.items[j]}:{self.items[k]}" for j, k in worst.T.tolist())
+        how = "as alike as one shared frailty allows" if rho > 0.5 else "hardly positively related"
+        return f"rho is {rho:.3f}. The items are {how}, above all {names}. Drop such items."
+
+    @cached_property
+    def _cells(self) -> _Cells:
+        return _Cells.of(self.counts, self.pairs)
+
+    @cached_property
+    def _lags(self) -> Tensor:
+        return (self.pairs[1] - self.pairs[0]) ** int(self.autoregressive)
+
+    def _terms(self, pair: Tensor) -> tuple[Tensor, ...]:
+        """Where the four parameters of each of some pairs are in theta."""
+        rho = torch.full_like(pair, len(self.items))
+        return (
+            self.pairs[0].index_select(0, pair),
+            self.pairs[1].index_select(0, pair),
+            rho,
+            rho + 1,
+        )
+
+    def _by_cell(self, theta: Tensor) -> Iterator[tuple[slice, CountPairs, Tensor]]:
+        """Runs of cells, their pairs of counts, and their component weights as a column."""
+        cells, columns = self._cells, theta.T.contiguous()
+        for part in cells.parts(len(theta)):
+            pair = cells.pair[part]
+            log_u, log_v = (columns.index_select(0, j) for j in self._terms(pair)[:2])
+            pairs = CountPairs(
+                cells.y[part],
+                cells.z[part],
+                self._lags[pair],
+                log_u,
+                log_v,
+                columns[-2:-1],
+                columns[-1:],
+            )
+            yield part, pairs, self.component_weights[pair, None]
+
+    def _cell_scores(self, theta: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        for part, pairs, scale in self._by_cell(theta[None]):
+            terms = torch.stack(self._terms(self._cells.pair[part]), dim=1)
+            scores = theta.new_zeros(len(terms), len(theta))
+            yield part, scores.scatter_(1, terms, torch.cat(pairs.slopes, dim=1) * scale)

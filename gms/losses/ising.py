@@ -1,0 +1,151 @@
+"""The Ising model's pseudo-likelihood: a logistic regression of each item on the others."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from gms.hardware import chunk_size, spans
+from gms.losses.composite import Composite
+from gms.tall import Matrix, rows_of, rowwise, whole
+
+
+@dataclass(frozen=True, eq=False)
+class Ising(Composite):
+    """Parameters are the q items' intercepts, then their pairs row by row. Items are 0 or 1."""
+
+    name = "Ising"
+    answers: Tensor
+    component_weights: Tensor
+
+    @property
+    def data(self) -> tuple[Matrix, ...]:
+        return (self.answers,)
+
+    @property
+    def steady(self) -> bool:
+        return True
+
+    def with_data(self, data: Sequence[Matrix]) -> "Ising":
+        return replace(self, answers=whole(data[0]))
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Ising":
+        dtype = torch.promote_types(dtype, torch.float32)
+        return Ising(*(t.to(dtype).to(device) for t in (self.answers, self.component_weights)))
+
+    def approach(self, prior: Tensor, start: Tensor) -> Tensor:
+        return start  # the loss is convex, so Newton's method needs no help
+
+    def losses(self, theta: Tensor, eta: Tensor | None = None) -> Tensor:
+        parts = [
+            softplus(z * (1 - 2 * y[:, None]), threshold=40) @ self.component_weights
+            for _, y, z in self._blocks(theta)
+        ]
+        return torch.cat(parts).T
+
+    def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        q = self.answers.shape[1]
+        products, totals = theta.new_zeros(q, len(theta) * q), theta.new_zeros(len(theta), q)
+        for rows, y, z in self._blocks(theta):
+            slopes = z.sigmoid_().sub_(y[:, None]).mul_(weights[:, rows].T[..., None].to(z))
+            products.addmm_(y.T, slopes.flatten(1))
+            totals += slopes.sum(0)
+        matrices = products.view(q, -1, q).permute(1, 2, 0).contiguous()
+        matrices.diagonal(dim1=1, dim2=2).copy_(totals)
+        return self._gathered(matrices * self.component_weights[:, None])
+
+    def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        def one(at: Tensor, row_weights: Tensor) -> Tensor:
+            def curvatures(rows: slice, y: Tensor, z: Tensor) -> Tensor:
+                smaller = z.abs_().neg_().sigmoid_()
+                return smaller * (1 - smaller) * row_weights[rows, None] * self.component_weights
+
+            return self._gram(at, curvatures)
+
+        return torch.stack([one(*pair) for pair in zip(theta, weights, strict=True)])
+
+    def component_variance(self, theta: Tensor, weights: Tensor) -> Tensor:
+        def squares(rows: slice, y: Tensor, z: Tensor) -> Tensor:
+            return (z.sigmoid_().sub_(y) * self.component_weights).square_() * weights[rows, None]
+
+        return self._gram(theta, squares)
+
+    def scores(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
+        first, second = self._pairs
+
+        def of_block(y: Tensor) -> Tensor:
+            slopes = (
+                self._predictors(theta[None], y)[:, 0].sigmoid_() - y
+            ) * self.component_weights
+            # Whole rows of the transposes are gathered many times faster than columns.
+            slopes, y = slopes.T.contiguous(), y.T.contiguous()
+            edges = slopes[first].mul_(y[second]).addcmul_(slopes[second], y[first])
+            return torch.cat([slopes, edges]).T
+
+        return rowwise(of_block, self.answers)
+
+    def component_gradient(
+        self, theta: Tensor, rows: Tensor, components: Tensor, weights: Tensor
+    ) -> Tensor:
+        design = rows_of(self.answers, rows.flatten()).view(*rows.shape, -1)
+        y = design.gather(2, components[..., None])[..., 0]
+        design.scatter_(2, components[..., None], 1.0)
+        terms = rows_of(self._position, components.flatten()).view(len(theta), -1)
+        z = (theta.gather(1, terms).view_as(design) * design).sum(2)
+        slopes = z.sigmoid_().sub_(y).mul_(weights * self.component_weights[components])
+        return torch.zeros_like(theta).scatter_add_(
+            1, terms, design.mul_(slopes[..., None]).flatten(1)
+        )
+
+    @cached_property
+    def _pairs(self) -> Tensor:
+        q = self.answers.shape[1]
+        return torch.triu_indices(q, q, 1, device=self.answers.device)
+
+    @cached_property
+    def _position(self) -> Tensor:
+        """The place in theta of each entry of the matrix of edges, intercepts on its diagonal."""
+        (first, second), q = self._pairs, self.answers.shape[1]
+        position = torch.diag(torch.arange(q, device=first.device))
+        position[first, second] = position[second, first] = q + torch.arange(len(first)).to(first)
+        return position
+
+    def _gathered(self, matrices: Tensor) -> Tensor:
+        """From derivatives in each entry of that matrix to those in theta."""
+        total = matrices.new_zeros(len(matrices), int(self._pairs.shape[1]) + matrices.shape[1])
+        return total.index_add_(1, self._position.flatten(), matrices.flatten(1))
+
+    def _predictors(self, theta: Tensor, y: Tensor) -> Tensor:
+        """Each item's log odds given the others, (rows, B, q)."""
+        q = y.shape[1]
+        edges = theta[:, self._position] * (1 - torch.eye(q).to(theta))
+        products = torch.addmm(theta[:, :q].flatten(), y, edges.flatten(0, 1).T)
+        return products.view(len(y), -1, q)
+
+    def _blocks(self, theta: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        size = chunk_size(8 * len(theta) * self.answers.shape[1], theta.device, least=256)
+        for rows in spans(self.n_rows, min(size, 2048)):
+            yield rows, self.answers[rows], self._predictors(theta, self.answers[rows])
+
+    def _gram(self, theta: Tensor, factors: Callable[[slice, Tensor, Tensor], Tensor]) -> Tensor:
+        """Each item's X' diag(factors) X, added into the places of its parameters."""
+        (first, second), q = self._pairs, self.answers.shape[1]
+
+        def moments(rows: slice, y: Tensor, z: Tensor) -> Tensor:
+            columns = y.T.contiguous()
+            products = torch.cat(
+                [columns, columns[first].mul_(columns[second]), 1 + 0 * columns[:1]]
+            )
+            return products @ factors(rows, y, z[:, 0])
+
+        sums = reduce(torch.add, (moments(*block) for block in self._blocks(theta[None]))).T
+        # In an item's own regression its column is the constant, and y y = y.
+        grams, own = sums[:, self._position], torch.arange(q, device=theta.device)
+        grams[own, own], grams[own, :, own] = sums[:, :q], sums[:, :q]
+        grams[own, own, own] = sums[:, -1]
+        places = self._position[:, :, None] * len(theta) + self._position[:, None]
+        total = theta.new_zeros(len(theta) ** 2).index_add_(0, places.flatten(), grams.flatten())
+        return total.view(len(theta), -1)

@@ -1,0 +1,169 @@
+"""Ready-made composite likelihoods: the Ising network and the gamma frailty model."""
+
+from collections.abc import Sequence
+from copy import copy
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import logit
+
+from gms.errors import InputError, SeparationError, check_choice, check_count, listed
+from gms.hardware import Device, as_device, precise_device
+from gms.losses.composite import Composite
+from gms.losses.frailty import GammaFrailty
+from gms.losses.ising import Ising
+from gms.model import items as item_checks
+from gms.model.arrays import distinct
+from gms.model.items import MAX_ISING_ITEMS, ItemCoder, ItemTable, check_varying
+from gms.model.model import Model
+from gms.model.sampling import Sampling, read_sampling
+from gms.penalties import ElasticNet, Penalty
+
+
+def ising(
+    data: Any,
+    *,
+    items: Sequence[str] | None = None,
+    component_weights: Any = None,
+    penalty: ElasticNet | Penalty | None = None,
+    device: Device | None = None,
+    **sampling: Any,
+) -> Model:
+    """A network of yes/no items: P(y) is proportional to exp(sum a_j y_j + sum b_jk y_j y_k).
+
+    Its components are each item's conditional on the others. Terms are each item, then each pair
+    as "a:b". They always refer to the coding 0 and 1, with an item's later level as 1.
+
+    Args:
+        data: a table of items as 0/1, -1/1, booleans or two labels. Incomplete rows are dropped.
+        items: the columns to use. By default, all that no other option names.
+        component_weights: one for each item.
+        penalty: on the pairs alone, which are not standardised.
+        sampling: `weights`, `frequency`, `cluster`, `strata` or `block`, as for `Model`.
+
+    >>> table = {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "n": [4, 1, 1, 4]}
+    >>> ising(table, frequency="n").fit().params.round(3).to_dict()
+    {'a': -1.386, 'b': -1.386, 'a:b': 2.773}
+    """
+    table, design = _read(data, items, sampling)
+    names = list(table.items)
+    if len(names) > MAX_ISING_ITEMS:
+        raise InputError(f"{len(names)} items are above the limit of {MAX_ISING_ITEMS}.")
+    coder = ItemCoder(tuple(names)).with_levels_of(table.items)
+    answers = coder(table.items)
+    _check_cells(answers[design.prior > 0], names, penalised=penalty is not None)
+    if isinstance(penalty, ElasticNet):
+        penalty = copy(penalty)
+        penalty.standardize, penalty.exclude = False, [*penalty.exclude, *names]
+    terms = names + [f"{a}:{b}" for a, b in combinations(names, 2)]
+    start = np.pad(logit(design.prior @ answers), (0, len(terms) - len(names)))
+    weights = item_checks.component_weights(component_weights, len(names), "item")
+    assert coder.levels is not None
+    yes = dict.fromkeys(str(levels[1]) for levels in coder.levels.values())
+    title = f"Ising pseudo-likelihood of {len(names)} items, yes is {listed(yes)}"
+    objective = Ising(torch.from_numpy(answers), weights)
+    return _model(objective, start, terms, design, penalty, device, title, table, coder)
+
+
+def gamma_frailty(
+    data: Any,
+    *,
+    structure: str = "exchangeable",
+    max_lag: int | None = None,
+    items: Sequence[str] | None = None,
+    component_weights: Any = None,
+    device: Device | None = None,
+    **sampling: Any,
+) -> Model:
+    """Poisson counts whose rates are multiplied by correlated gamma frailties with mean one.
+
+    Its components are the pairs of items. Terms are each item's log rate, the frailties'
+    correlation "rho" and their variance "xi". The other options are those of `ising`.
+
+    Args:
+        structure: "exchangeable", or "autoregressive" for a correlation of rho^lag between
+            columns that are `lag` apart.
+        max_lag: leave out pairs that are further apart.
+        component_weights: one for each pair in use, in the order a:b, a:c, ..., b:c, ...
+    """
+    check_choice("structure", structure, ("exchangeable", "autoregressive"))
+    table, design = _read(data, items, sampling)
+    names = list(table.items)
+    coder = ItemCoder(tuple(names))
+    counts = coder(table.items)
+    check_varying(np.array(names)[np.ptp(counts[design.prior > 0], axis=0) == 0].tolist())
+    pairs = torch.triu_indices(len(names), len(names), 1)
+    if max_lag is not None:
+        pairs = pairs[:, pairs[1] - pairs[0] <= check_count("max_lag", max_lag)]
+    weights = item_checks.component_weights(component_weights, pairs.shape[1], "pair")
+    pairs, weights = pairs[:, weights > 0], weights[weights > 0]
+    if unused := [name for j, name in enumerate(names) if j not in pairs]:
+        raise InputError(f"The items {listed(unused)} are in no pair that has a weight.")
+    objective = GammaFrailty(
+        torch.from_numpy(counts), weights, pairs, structure == "autoregressive", tuple(names)
+    )
+    title = f"Gamma frailty likelihood of {len(weights)} pairs, {structure}"
+    start = _frailty_moments(counts, design.prior, objective.autoregressive)
+    return _model(
+        objective, start, [*names, "rho", "xi"], design, None, device, title, table, coder
+    )
+
+
+def _read(
+    data: Any, items: Sequence[str] | None, options: dict[str, Any]
+) -> tuple[ItemTable, Sampling]:
+    block = options.pop("block", None)
+    extras = {
+        name: options.pop(name, None) for name in ("weights", "frequency", "cluster", "strata")
+    }
+    if options:
+        raise TypeError(f"Unknown option {listed(options)}.")
+    table = ItemTable.of(data, items, extras)
+    return table, read_sampling(
+        len(table.items), block=block, **dict.fromkeys(extras) | table.extras
+    )
+
+
+def _model(
+    objective: Composite,
+    start: np.ndarray,
+    terms: list[str],
+    sampling: Sampling,
+    penalty: ElasticNet | Penalty | None,
+    device: Device | None,
+    title: str,
+    table: ItemTable,
+    coder: ItemCoder,
+) -> Model:
+    model, device = Model.__new__(Model), as_device(device or "cpu")
+    home = precise_device(device)
+    placed, theta = objective.to(home, torch.float64), torch.from_numpy(start).to(home)
+    model._assemble(placed, theta, distinct(terms), sampling, penalty, device, title)
+    model._came_from(table.rows, coder=coder)
+    return model
+
+
+def _check_cells(answers: np.ndarray, names: list[str], penalised: bool) -> None:
+    both, yes = answers.T @ answers, answers.sum(0)
+    check_varying(np.array(names)[(yes == 0) | (yes == len(answers))].tolist())
+    least = np.minimum.reduce(
+        [both, yes - both, yes[:, None] - both, len(answers) - yes - yes[:, None] + both]
+    )
+    if not penalised and len(empty := np.argwhere(np.triu(least == 0, 1))):
+        raise SeparationError(
+            f"The two-by-two tables of {listed(f'{names[j]}:{names[k]}' for j, k in empty)} have "
+            "an empty cell, so those edges have no finite estimate (separation). Drop or merge "
+            "such items, or add a penalty such as gms.Ridge(0.001)."
+        )
+
+
+def _frailty_moments(counts: np.ndarray, prior: np.ndarray, autoregressive: bool) -> np.ndarray:
+    """Starting values: counts u and v have covariance r xi u v, and variance u + xi u^2."""
+    means = prior @ counts
+    excess = np.cov(counts, rowvar=False, aweights=prior, ddof=0) - np.diag(means)
+    xi, scale = max(np.trace(excess) / (means @ means), 0.02), np.outer(means, means)
+    pairs = np.eye(len(means), k=1) if autoregressive else 1 - np.eye(len(means))
+    rho = np.clip((excess * pairs).sum() / (xi * scale * pairs).sum(), 0.05, 0.95)
+    return np.array([*np.log(means), rho, min(xi, 100)])

@@ -1,0 +1,130 @@
+"""Tables of yes/no or count items, checked and made into composite losses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.errors import InputError, listed
+from gms.model.arrays import distinct, numbers, one_per_row, plain
+from gms.rows import Rows, aligned
+
+# The chance of a pair of counts is a sum with a term for each unit of the smaller.
+MAX_COUNT = 100_000
+MAX_ISING_ITEMS = 140
+
+
+@dataclass(frozen=True, eq=False)
+class ItemTable:
+    """The complete rows of the items, and of the weights or labels that go with them."""
+
+    items: pd.DataFrame
+    extras: dict[str, Any]
+    rows: Rows
+
+    @classmethod
+    def of(cls, data: Any, names: Sequence[str] | None, extras: dict[str, Any]) -> "ItemTable":
+        table, labelled = as_frame(data), isinstance(data, pd.DataFrame | dict)
+        named = [value for value in extras.values() if isinstance(value, str)]
+        names = [n for n in table if n not in named] if names is None else list(map(str, names))
+        if absent := [name for name in [*names, *named] if name not in table]:
+            raise InputError(
+                f"The table has no column {listed(absent)}; it has {listed(table, 50)}."
+            )
+        if len(distinct(names)) < 2:
+            raise InputError(f"There must be at least two items, not {listed(names) or 'none'}.")
+        given = {
+            key: table[value] if isinstance(value, str) else aligned(key, value, table.index)
+            for key, value in extras.items()
+            if value is not None
+        }
+        columns = {key: pd.Series(one_per_row(key, v, len(table))) for key, v in given.items()}
+        missing = table[names].isna().to_numpy()
+        if missing.any() and not labelled:
+            row, column = np.argwhere(missing)[0]
+            raise InputError(f"There is a missing value in row {row}, column {names[column]!r}.")
+        kept = ~missing.any(1)
+        for column in columns.values() if labelled else ():
+            kept &= column.notna().to_numpy()
+        if not kept.any():
+            raise InputError(f"There are no rows without a missing value in {listed(names)}.")
+        columns = {key: column[kept].reset_index(drop=True) for key, column in columns.items()}
+        return cls(table.loc[kept, names], columns, Rows(table.index, kept))
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame | dict):
+        table = pd.DataFrame(data).rename(columns=str)
+        distinct(list(table))
+        return table
+    if np.ndim(array := plain(data)) != 2:
+        raise InputError("Give a table with a column for each item.")
+    return pd.DataFrame(array).add_prefix("x")
+
+
+@dataclass(frozen=True, eq=False)
+class ItemCoder:
+    """Turns the named items into numbers: as counts, or by each one's two `levels`."""
+
+    names: tuple[str, ...]
+    levels: dict[str, list[Any]] | None = None
+
+    def with_levels_of(self, items: pd.DataFrame) -> "ItemCoder":
+        """The later level counts as yes."""
+        found = {
+            name: pd.Categorical(column).remove_unused_categories().categories.tolist()
+            for name, column in items.items()
+        }
+        check_varying([name for name, levels in found.items() if len(levels) < 2])
+        if many := [name for name, levels in found.items() if len(levels) > 2]:
+            raise InputError(
+                f"Items need two levels, and {listed(many)} have more: {many[0]!r} has "
+                f"{listed(found[many[0]])}. Recode them, and make 'no answer' codes missing."
+            )
+        if endless := [n for n, levels in found.items() if {np.inf, -np.inf} & set(levels)]:
+            raise InputError(f"The items {listed(endless)} have infinite values.")
+        return replace(self, levels=found)
+
+    def __call__(self, data: Any) -> np.ndarray:
+        table = as_frame(data)
+        if absent := [name for name in self.names if name not in table]:
+            raise InputError(f"The new rows lack {listed(absent)}.")
+        table = table[list(self.names)]
+        if self.levels is None:
+            return self._counts(table)
+        no, yes = (
+            np.column_stack([table[n].isin(self.levels[n][i : i + 1]) for n in self.names])
+            for i in (0, 1)
+        )
+        self._refuse(~(no | yes), "have answers that are missing or unknown to the model")
+        return yes.astype(float)
+
+    def _counts(self, table: pd.DataFrame) -> np.ndarray:
+        counts = numbers("The table of counts", table, list(self.names))
+        self._refuse(counts < 0, "have negative counts")
+        self._refuse(counts != np.rint(counts), "have counts that are not whole numbers (integers)")
+        self._refuse(counts > MAX_COUNT, f"have counts above the limit of {MAX_COUNT:,}")
+        return counts
+
+    def _refuse(self, bad: np.ndarray, fault: str) -> None:
+        if bad.any():
+            names = listed(np.array(self.names)[bad.any(0)].tolist())
+            raise InputError(f"The items {names} {fault}, first in row {bad.any(1).argmax()}.")
+
+
+def check_varying(constant: list[Any]) -> None:
+    if constant:
+        raise InputError(f"The items {listed(constant)} are constant. Drop them.")
+
+
+def component_weights(values: Any, count: int, what: str) -> Tensor:
+    weights = np.ones(count) if values is None else numbers("component_weights", values)
+    if weights.shape != (count,) or (weights < 0).any() or not weights.any():
+        raise InputError(
+            f"component_weights needs {count} numbers of 0 or more, one for each {what}."
+        )
+    return torch.from_numpy(weights)
