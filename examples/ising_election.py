@@ -1,7 +1,7 @@
 """A network of answers to the 1996 American National Election Study.
 
-The data are the study's own (University of Michigan, Center for Political Studies), in the public
-domain, as statsmodels ships them. Each scale is cut in two here.
+The data are those of the American National Election Studies, in the public domain, as statsmodels
+ships them. Each scale is cut in two here.
 """
 
 import pandas as pd
@@ -21,7 +21,7 @@ items = pd.DataFrame(
         "sees Dole as conservative": survey["DoleLR"] > 5,
         "daily TV news": survey["TVnews"] == 7,
         "over 50": survey["age"] > 50,
-        "college degree": survey["educ"] > 5,
+        "college degree": survey["educ"] > 4,
         "high income": survey["income"] > 18,
     }
 )

@@ -75,8 +75,6 @@ class Tall:
             return right @ self.T
         if self.basis is None:
             return replace(self, basis=right)
-        if _is_tame(self.basis) and _is_tame(right):
-            return replace(self, basis=self.basis @ right)
         # Two ill-conditioned factors are more accurate in turn than multiplied together.
         return Tall(torch.as_tensor, (self,), right, self.mapped)
 
@@ -113,14 +111,18 @@ def _is_tame(basis: Tensor) -> bool:
     lengths = basis.norm(dim=1, keepdim=True)
     if basis.shape[0] != basis.shape[1] or not (lengths.isfinite() & (lengths > 0)).all():
         return False
-    return bool(torch.linalg.cond(basis / lengths) < 1e4)
+    inverse, singular = torch.linalg.inv_ex(basis / lengths)
+    return not singular and bool(inverse.norm() < 1e4)
 
 
 def factored(matrix: Matrix) -> tuple[Matrix, Tensor | None]:
     """A and B with A B = matrix, where B can wait until after a Gram matrix of A is formed."""
-    if isinstance(matrix, Tall) and matrix.basis is not None and _is_tame(matrix.basis):
-        return replace(matrix, basis=None), matrix.basis
-    return matrix, None
+    if not isinstance(matrix, Tall) or matrix.basis is None:
+        return matrix, None
+    left, basis = replace(matrix, basis=None), matrix.basis
+    if left.function is torch.as_tensor:  # a product of products
+        left, basis = replace(left.inputs[0], basis=None), left.inputs[0].basis @ basis
+    return (left, basis) if _is_tame(basis) else (matrix, None)
 
 
 def as_matrix(array: np.ndarray) -> Matrix:
@@ -212,6 +214,17 @@ def side_by_side(matrices: Iterable[Matrix]) -> Matrix:
 def squared_lengths(matrix: Matrix) -> Tensor:
     """Of each row."""
     return whole(rowwise(lambda block: block.square().sum(1), matrix))
+
+
+def add_gram_(total: Tensor, block: Tensor, weights: Tensor) -> None:
+    """Add block' diag(weights) block to the lower triangle of `total`, and to some of the rest."""
+    scaled = block.T * weights
+    for band in spans(len(total), max(64, -(-len(total) // 4))):
+        total[band, : band.stop].addmm_(scaled[band], block[:, : band.stop])
+
+
+def symmetric(lower: Tensor) -> Tensor:
+    return lower.tril() + lower.tril(-1).mT
 
 
 def group_totals(matrix: Matrix, group: Tensor, n_groups: int) -> Tensor:

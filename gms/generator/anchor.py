@@ -91,7 +91,7 @@ def frame_of(solver: Solver) -> Frame:
     local = solver.linearise(middle)
     origin, basis = solver.fits[middle], local.root
     if local.l1_strength is not None:
-        assert isinstance(solver, ProximalSolver)
+        assert isinstance(solver, ProximalSolver) and local.hessian is not None
         basis = torch.eye(len(origin), dtype=origin.dtype, device=origin.device)
         basis[solver.intercept] -= solver.means
         curvature = ((local.hessian @ basis) * basis).sum(0)
@@ -116,6 +116,7 @@ def _before_threshold(
 ) -> Expansion:
     """A solution is the soft threshold of itself minus gradient / curvature."""
     assert local.l1_strength is not None and local.subgradient is not None
+    assert local.hessian is not None
     hessian = basis.T @ local.hessian @ basis
     curvature = hessian.diagonal().clamp(min=1e-6 * hessian.diagonal().max())
     threshold = local.l1_strength * basis.diagonal() / curvature

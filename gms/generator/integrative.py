@@ -26,6 +26,7 @@ class IntegrativeLoss:
         if task.anchor.threshold is not None and len(frame.origin) <= MAX_NEWTON_TERMS:
             # Zeros forbid whitening, so correlated terms would otherwise learn very slowly.
             middle = task.solver.linearise(len(task.anchor.centre) // 2).hessian
+            assert middle is not None
             hessian = frame.basis.T @ middle @ frame.basis
             ridge = 0.01 * hessian.diagonal().mean().expand(len(hessian))
             self.hessian = (hessian + torch.diag(ridge)).float().to(device)

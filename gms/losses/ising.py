@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -42,14 +42,14 @@ class Ising(Composite):
     def losses(self, theta: Tensor, eta: Tensor | None = None) -> Tensor:
         parts = [
             softplus(z * (1 - 2 * y[:, None]), threshold=40) @ self.component_weights
-            for _, y, z in self._blocks(theta)
+            for _, y, z in self._blocks(theta, len(theta) * self.answers.shape[1])
         ]
         return torch.cat(parts).T
 
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         q = self.answers.shape[1]
         products, totals = theta.new_zeros(q, len(theta) * q), theta.new_zeros(len(theta), q)
-        for rows, y, z in self._blocks(theta):
+        for rows, y, z in self._blocks(theta, len(theta) * self.answers.shape[1]):
             slopes = z.sigmoid_().sub_(y[:, None]).mul_(weights[:, rows].T[..., None].to(z))
             products.addmm_(y.T, slopes.flatten(1))
             totals += slopes.sum(0)
@@ -74,16 +74,18 @@ class Ising(Composite):
         return self._gram(theta, squares)
 
     def scores(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
-        first, second = self._pairs
-
         def of_block(y: Tensor) -> Tensor:
             slopes = (
                 self._predictors(theta[None], y)[:, 0].sigmoid_() - y
             ) * self.component_weights
-            # Whole rows of the transposes are gathered many times faster than columns.
             slopes, y = slopes.T.contiguous(), y.T.contiguous()
-            edges = slopes[first].mul_(y[second]).addcmul_(slopes[second], y[first])
-            return torch.cat([slopes, edges]).T
+            scores = slopes.new_empty(len(theta), slopes.shape[1])
+            scores[: len(y)] = slopes
+            for item, edges in enumerate(scores[len(y) :].split(list(range(len(y) - 1, 0, -1)))):
+                torch.mul(slopes[item], y[item + 1 :], out=edges).addcmul_(
+                    slopes[item + 1 :], y[item]
+                )
+            return scores.T
 
         return rowwise(of_block, self.answers)
 
@@ -125,23 +127,24 @@ class Ising(Composite):
         products = torch.addmm(theta[:, :q].flatten(), y, edges.flatten(0, 1).T)
         return products.view(len(y), -1, q)
 
-    def _blocks(self, theta: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        size = chunk_size(8 * len(theta) * self.answers.shape[1], theta.device, least=256)
-        for rows in spans(self.n_rows, min(size, 2048)):
+    def _blocks(self, theta: Tensor, row_cells: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        size = chunk_size(8 * row_cells, theta.device, least=256)
+        for rows in spans(self.n_rows, size):
             yield rows, self.answers[rows], self._predictors(theta, self.answers[rows])
 
     def _gram(self, theta: Tensor, factors: Callable[[slice, Tensor, Tensor], Tensor]) -> Tensor:
         """Each item's X' diag(factors) X, added into the places of its parameters."""
         (first, second), q = self._pairs, self.answers.shape[1]
 
-        def moments(rows: slice, y: Tensor, z: Tensor) -> Tensor:
-            columns = y.T.contiguous()
-            products = torch.cat(
-                [columns, columns[first].mul_(columns[second]), 1 + 0 * columns[:1]]
+        sums = theta.new_zeros(len(theta) + 1, q)
+        for rows, y, z in self._blocks(theta[None], len(theta)):
+            columns, weights = y.T.contiguous(), factors(rows, y, z[:, 0])
+            sums[:q].addmm_(columns, weights)
+            sums[q:-1].addmm_(
+                columns.index_select(0, first).mul_(columns.index_select(0, second)), weights
             )
-            return products @ factors(rows, y, z[:, 0])
-
-        sums = reduce(torch.add, (moments(*block) for block in self._blocks(theta[None]))).T
+            sums[-1] += weights.sum(0)
+        sums = sums.T
         # In an item's own regression its column is the constant, and y y = y.
         grams, own = sums[:, self._position], torch.arange(q, device=theta.device)
         grams[own, own], grams[own, :, own] = sums[:, :q], sums[:, :q]

@@ -15,6 +15,7 @@ from gms.losses.objective import Objective
 from gms.tall import (
     Matrix,
     Tall,
+    add_gram_,
     factored,
     held,
     is_mapped,
@@ -22,6 +23,7 @@ from gms.tall import (
     row_spans,
     rowwise,
     summed,
+    symmetric,
     whole,
 )
 
@@ -103,7 +105,8 @@ class LinearObjective(Objective):
         for rows in row_spans(design):
             block = design[rows]
             for gram, row_weights in zip(grams, weights[:, rows], strict=True):
-                gram.addmm_(block.T * row_weights, block)
+                add_gram_(gram, block, row_weights)
+        grams = symmetric(grams)
         return grams if basis is None else basis.T @ grams @ basis
 
     def run_gradients(self, theta: Tensor, weights: Tensor | None, eta: Tensor | None) -> Tensor:

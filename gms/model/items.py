@@ -76,7 +76,7 @@ class ItemCoder:
     def with_levels_of(self, items: pd.DataFrame) -> "ItemCoder":
         """The later level counts as yes."""
         found = {
-            name: pd.Categorical(column).remove_unused_categories().categories.tolist()
+            name: pd.Categorical(column.unique()).remove_unused_categories().categories.tolist()
             for name, column in items.items()
         }
         check_varying([name for name, levels in found.items() if len(levels) < 2])
@@ -97,9 +97,10 @@ class ItemCoder:
         if self.levels is None:
             return self._counts(table)
         no, yes = (
-            np.column_stack([table[n].isin(self.levels[n][i : i + 1]) for n in self.names])
+            np.column_stack([(table[n] == self.levels[n][i]).fillna(False) for n in self.names])
             for i in (0, 1)
         )
+        no, yes = no.astype(bool), yes.astype(bool)
         self._refuse(~(no | yes), "have answers that are missing or unknown to the model")
         return yes.astype(float)
 

@@ -14,7 +14,16 @@ from gms.grid import Grid, Setting
 from gms.hardware import chunk_size, precise_device, spans
 from gms.losses import LinearObjective, Objective
 from gms.penalties import BoundPenalty
-from gms.tall import Matrix, factored, rowwise, squared_lengths
+from gms.tall import (
+    Matrix,
+    Tall,
+    add_gram_,
+    factored,
+    row_spans,
+    rowwise,
+    squared_lengths,
+    symmetric,
+)
 from gms.weights.units import Units
 
 
@@ -88,8 +97,21 @@ class Problem:
     def variance(self, by_row: Matrix) -> Tensor:
         """The sampling covariance of the prior-weighted mean of (n, k) row terms."""
         by_row, basis = factored(by_row)
-        middle = self.units.total(lambda sums, each: each.T @ sums, self.unit_sums(by_row))
+        if isinstance(by_row, Tall) and self.units.of_row is None and self.units.strata is None:
+            middle = self._variance_in_one_pass(by_row)
+        else:
+            middle = self.units.total(lambda sums, each: each.T @ sums, self.unit_sums(by_row))
         return middle if basis is None else basis.T @ middle @ basis
+
+    def _variance_in_one_pass(self, by_row: Tall) -> Tensor:
+        """For independent rows whose mean is small, as that of scores at a fit is."""
+        width = by_row.shape[1]
+        mean, squares = self.prior.new_zeros(width), self.prior.new_zeros(width, width)
+        for rows in row_spans(by_row):
+            block, prior = by_row[rows], self.prior[rows]
+            mean += prior @ block
+            add_gram_(squares, block, prior**2 / self.frequency[rows])
+        return symmetric(squares) - mean.outer(mean) / float(self.units.stratum_sizes[0])
 
 
 @dataclass
@@ -126,15 +148,15 @@ class Linearisation:
 
     Attributes:
         scores: each row's centred pull on the estimating equations, (n, p).
-        hessian: the curvature of the smooth part of the objective, (p, p).
+        hessian: the curvature of the smooth part of a penalised objective, (p, p).
         root: R, with R R' the inverse curvature on the terms that are free to move. Applying
             R twice keeps the accuracy that forming the inverse would lose.
         l1_strength, subgradient: an l1 penalty's slope and its share in use, in [-1, 1].
     """
 
     scores: Matrix
-    hessian: Tensor
     root: Tensor
+    hessian: Tensor | None = None
     l1_strength: Tensor | None = None
     subgradient: Tensor | None = None
 

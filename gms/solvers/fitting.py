@@ -9,9 +9,12 @@ from gms.errors import ConvergenceError, InputError, SeparationError, listed
 from gms.grid import Setting
 from gms.losses import LinearObjective, Objective
 from gms.solvers.base import Status
+from gms.solvers.lbfgs import Lbfgs
 from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, exceeds, newton
 from gms.solvers.whitening import design_basis, flat_terms, whiten
 from gms.tall import Matrix
+
+MAX_GRADIENT_STEPS = 40
 
 
 def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tensor:
@@ -25,10 +28,8 @@ def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tenso
 def typical_variance(scores: Matrix, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
     """The sandwich variance along an average whitened direction, kept above rounding error."""
     size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
-    # It only sets tolerances, so some of many rows will do.
-    rows = prior.nonzero()[:, 0]
-    stride = 1 + len(rows) * len(theta) // 2**20
-    spread = (scores[rows[::stride]] * prior[rows[::stride], None]).square().sum(0).mean() * stride
+    rows = _some_rows(prior, 2**19 // len(theta))  # enough for what only sets tolerances
+    spread = (scores[rows] * prior[rows, None]).square().sum(0).mean() / prior[rows].sum()
     return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
 
 
@@ -45,6 +46,8 @@ def fit_smooth(
         theta, budgets = rough_fit(objective, prior, basis), [MAX_STEPS]
     elif (near := objective.approach(prior, start)) is not None:
         theta, budgets = near, [MAX_STEPS]
+    if objective.steady and (found := _by_gradients(objective, prior, setting.eta, theta, basis)):
+        return found
     for budget in budgets:
         if len(budgets) > 1:
             _check_derivatives(objective, prior, theta)
@@ -71,6 +74,45 @@ def fit_smooth(
             "the starting values, or add a penalty."
         )
     raise separation_error(terms, flat)
+
+
+def _by_gradients(
+    objective: Objective, prior: Tensor, eta: Tensor | None, start: Tensor, basis: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """`fit_smooth` with one whole Hessian, unless there is any doubt about the result."""
+    rows = _some_rows(prior, max(8 * len(start), 2**20 // len(start)))
+    origin, weights = torch.zeros_like(start), prior[rows] / prior[rows].sum()
+    sampled = objective.rows(rows).around(start, basis).hessian(origin[None], weights[None], eta)
+    if (root := _inverse_cholesky(sampled[0], 1e-7)) is None:
+        return None
+    local, search = objective.around(start, basis := basis @ root), Lbfgs(origin[None])
+    # Near enough for the Hessian to be that of the minimum, which a last Newton step then reaches.
+    limit = min(1e-14, 1e-9 * typical_variance(local.scores(origin, eta), prior, start, basis))
+    for _ in range(MAX_GRADIENT_STEPS):
+        gradient = local.gradient(search.points, prior[None], eta)
+        if not gradient.square().sum() > limit:
+            break
+        search.advance(gradient)
+    if not gradient.square().sum() <= limit:
+        return None
+    # With little curvature left, it may be on the way to infinity.
+    if (root := _inverse_cholesky(local.hessian(search.points, prior[None], eta)[0], 1e-3)) is None:
+        return None
+    return start + basis @ (search.points[0] - gradient[0] @ root @ root.T), basis @ root
+
+
+def _inverse_cholesky(matrix: Tensor, floor: float) -> Tensor | None:
+    """R with R' M R = I, if every eigenvalue is above `floor`."""
+    if not exceeds(matrix[None], floor)[0]:
+        return None
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix).T, identity, upper=True)
+
+
+def _some_rows(prior: Tensor, count: int) -> Tensor:
+    """At least `count` evenly spaced rows that have weight, or all of them."""
+    rows = prior.nonzero()[:, 0]
+    return rows[:: max(1, len(rows) // count)].clone()
 
 
 def _named(terms: Sequence[str], marked: Tensor) -> str:

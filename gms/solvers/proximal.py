@@ -153,9 +153,9 @@ class ProximalSolver(Solver):
         root = hessian.new_zeros(len(terms), int(free.sum()))
         root[free] = inverse_root(hessian[free][:, free])
         if not penalty.l1_ratio:
-            return Linearisation(scores, hessian, root)
+            return Linearisation(scores, root, hessian)
         subgradient = torch.where(strength > 0, -(gradient + smooth)[0] / strength, 0).clamp(-1, 1)
-        return Linearisation(scores, hessian, root, strength, subgradient)
+        return Linearisation(scores, root, hessian, strength, subgradient)
 
     def _walk(self, weights: Tensor) -> Solution:
         """Solve at every grid point, from the heaviest penalty down."""

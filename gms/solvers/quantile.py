@@ -128,7 +128,7 @@ class QuantileSolver(Solver):
         scores = rowwise(torch.mul, self.objective.design, slopes[:, None])
         weights = (self.density(point) * self.problem.prior)[None]
         root = self.basis @ inverse_root(self._white.gram(weights)[0])
-        return Linearisation(scores, self.objective.gram(weights)[0], root)
+        return Linearisation(scores, root)
 
     def independent_covariance(self, points: range) -> Tensor:
         """Powell's sandwich for independent rows, whose slopes have a known covariance."""

@@ -50,9 +50,8 @@ class SmoothSolver(Solver):
 
     def linearise(self, point: int) -> Linearisation:
         theta, basis = self._anchors[point]
-        inverse = torch.linalg.inv(basis)
         scores = self.problem.objective.scores(theta, self.setting_at(point).eta)
-        return Linearisation(scores, inverse.T @ inverse, basis)
+        return Linearisation(scores, basis)
 
     def root(self, point: int) -> Tensor:
         return self._anchors[point][1]

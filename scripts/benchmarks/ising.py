@@ -5,7 +5,7 @@ import numpy as np
 from designs import grid_network
 from harness import CORES, alone, on_every_core, peak_gigabytes, timed
 
-N, ITEMS, ROUNDS = 28_643, 32, 3
+N, ITEMS, ROUNDS = 28_643, 32, 5
 
 
 def answers():
@@ -70,8 +70,11 @@ if __name__ == "__main__":
     table = alone(answers)
     seconds, memory = alone(exact, table)
     print(f"exact fit with Godambe standard errors: {seconds:.2f} s, {memory:.2f} GB")
-    peer = ITEMS * on_every_core(statsmodels_loop, table)
-    print(f"statsmodels, item by item: {peer:.2f} s, {peer / seconds:.1f} x")
+    for name, each in {
+        "in one process": alone(statsmodels_loop, list, table),
+        "a process for each core": on_every_core(statsmodels_loop, table),
+    }.items():
+        print(f"statsmodels, {name}: {ITEMS * each:.2f} s, {ITEMS * each / seconds:.2f} x")
     print("composite SGD: {:.1f} s, {:.2f} SE from the exact fit".format(*alone(stochastic, table)))
     small, large = alone(step_cost, table)
     print(
