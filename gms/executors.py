@@ -5,6 +5,7 @@ import pickle
 import sys
 import tempfile
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -18,12 +19,26 @@ import torch
 
 from gms.display import progress_bar
 from gms.errors import InputError
+from gms.hardware import spans
 
 Result = TypeVar("Result")
 Job = Callable[[slice], Result]
 Submit = Callable[[slice], Any]
 # Jobs that wait for each worker, so that none is idle and results do not pile up.
 JOBS_PER_WORKER = 3
+MAX_JOBS = 256
+_IMPORTED_BY = os.getpid()
+
+
+def shares(n_draws: int, chunk: int, executor: Any) -> list[slice]:
+    """The draws of each job: whole chunks, and several where sending a job has a cost."""
+    n_chunks = 1 if executor is None else 1 + n_draws // (chunk * MAX_JOBS)
+    return list(spans(n_draws, chunk * n_chunks))
+
+
+def within(share: slice, chunk: int) -> Iterator[slice]:
+    for part in spans(share.stop - share.start, chunk):
+        yield slice(share.start + part.start, share.start + part.stop)
 
 
 def run_jobs(
@@ -123,11 +138,9 @@ def _on_processes(job: Job[Any], executor: Any) -> Iterator[tuple[Submit, int]]:
 _stored: dict[Path, Job[Any]] = {}
 
 
-def _run_stored(path: Path, n_workers: int, part: slice) -> bytes | Any:
-    # A forked worker hangs in OpenMP's threads if its parent has used them.
-    forked = getattr(sys.modules.get("multiprocessing.process"), "_parent_process", None)
-    n_workers = _n_cores() if forked and "__mp_main__" not in sys.modules else n_workers
-    with _sharing_cores(n_workers):
+def _run_stored(path: Path, n_workers: int, part: slice) -> Any:
+    # A forked worker hangs in OpenMP if it starts threads, so it keeps to one.
+    with _sharing_cores(n_workers if os.getpid() == _IMPORTED_BY else _n_cores()):
         if path not in _stored:
             _stored.clear()
             try:
@@ -153,7 +166,9 @@ def _on_dask(job: Job[Any], client: Any) -> Iterator[tuple[Submit, int]]:
         ),
         default=1,
     )
-    shared = client.submit(_Parcel, cloudpickle.dumps(job), pure=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared = client.submit(_Parcel, cloudpickle.dumps(job), pure=False)
     try:
         yield partial(client.submit, _run, shared, crowd, pure=False), max(1, sum(threads.values()))
     finally:

@@ -10,7 +10,7 @@ from torch import Tensor
 from gms.errors import InputError, listed
 from gms.grid import as_axis
 from gms.losses.objective import block_of
-from gms.tall import Matrix, extremes, held, moved, rowwise
+from gms.tall import Matrix, extremes, group_totals, held, moved, rowwise
 
 
 class ElasticNet:
@@ -119,12 +119,29 @@ class BoundPenalty:
     centred_design: Matrix | None
     prior: Tensor
     function: Callable[[Tensor], Tensor] | None = None
+    # The mean squares, where a row of the design is the mean of a group of rows.
+    squares: Tensor | None = None
+
+    def on_groups(self, group: Tensor, n_groups: int) -> "BoundPenalty":
+        """The same penalty for weights on groups of rows, at a cost that is free of n."""
+        if self.centred_design is None:
+            return self
+        mass = group_totals(self.prior[:, None], group, n_groups)
+        powers = rowwise(
+            lambda x, w: torch.cat([x, x * x], 1) * w, self.centred_design, self.prior[:, None]
+        )
+        means, squares = (group_totals(powers, group, n_groups) / mass.clamp(min=1e-300)).chunk(
+            2, 1
+        )
+        return replace(self, centred_design=means, squares=squares, prior=mass[:, 0])
 
     def scale(self, weights: Tensor) -> Tensor:
         """What multiplies each coefficient inside the penalty; zero for an unpenalised one."""
         if self.centred_design is None:
             return self.penalised.to(weights.dtype).expand(len(weights), -1)
-        squares = rowwise(torch.square, self.centred_design)
+        squares = (
+            rowwise(torch.square, self.centred_design) if self.squares is None else self.squares
+        )
         variance = weights @ squares - (weights @ self.centred_design).square()
         overall = self.prior @ squares
         # A column that these weights make constant must stay penalised, and so at zero.
@@ -164,4 +181,7 @@ class BoundPenalty:
     def to(self, device: torch.device) -> "BoundPenalty":
         centred = None if self.centred_design is None else moved(self.centred_design, device)
         penalised, prior = self.penalised.to(device), self.prior.to(device)
-        return replace(self, penalised=penalised, prior=prior, centred_design=centred)
+        squares = None if self.squares is None else self.squares.to(device)
+        return replace(
+            self, penalised=penalised, prior=prior, centred_design=centred, squares=squares
+        )

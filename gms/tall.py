@@ -1,6 +1,5 @@
 """Matrices with a row for each observation, made a block at a time when they are large."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gms.hardware import chunk_size, spans
+from gms.mapped import MappedRows, mapping_of
 
 # A matrix of more cells than this (32 MB) is not held whole unless speed asks for it.
 MAX_HELD_CELLS = 2**22
@@ -47,7 +47,7 @@ class Tall:
 
     @cached_property
     def _first(self) -> Tensor:
-        return self[:1]
+        return self[:1].clone()
 
     @property
     def shape(self) -> torch.Size:
@@ -126,13 +126,11 @@ def factored(matrix: Matrix) -> tuple[Matrix, Tensor | None]:
 
 
 def as_matrix(array: np.ndarray) -> Matrix:
-    """A view of the array, whose blocks come in float64."""
-    with warnings.catch_warnings():  # a mapped file is often read-only, and is never written to
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        tensor = torch.from_numpy(array)
-    if not is_large(tensor):
-        return tensor.double()
-    return Tall(Tensor.double, (tensor,), mapped=isinstance(array, np.memmap))
+    """A view of a float64 array, or of a mapped one of any type."""
+    if mapping_of(array) is not None:
+        return Tall(Tensor.double, (MappedRows(array),), mapped=True)
+    tensor = torch.from_numpy(array)
+    return Tall(Tensor.double, (tensor,)) if is_large(tensor) else tensor
 
 
 def rows_of(source: Any, rows: slice | Tensor) -> Any:

@@ -93,7 +93,8 @@ def armb(
             + "Lower the step, raise chain_length, or use gms.bootstrap."
         )
     _check_spread(errors, ideal, model.terms)
-    errors = (errors - errors.mean(0)) * sqrt(length / supply.count)
+    scale = sqrt(length / supply.count) / (1 if paper else _lag(errors, ideal))
+    errors = (errors - errors.mean(0)) * scale
     line = f"ARM-B: {n_chains:,} chains of {length:,} rows, {size} a step; step {candidate:g}"
     return as_draws(supply.model, errors, seed, line, *supply.notes, method="normal")
 
@@ -180,6 +181,13 @@ class _Plan:
         errors = chains.average[:, :-1] @ self.supply.basis.T
         ideal = chains.newton_average[:, -1:] @ self.supply.newton_map
         return errors.cpu().numpy(), ideal.cpu().numpy()
+
+
+def _lag(errors: np.ndarray, ideal: np.ndarray) -> float:
+    """The factor, common to all terms, by which a finite step has shrunk the chains' spread."""
+    varies = ideal.std(0) > 0
+    ratios = errors.var(0)[varies] / ideal.var(0)[varies]
+    return float(np.sqrt(ratios.mean())) if ratios.any() else 1.0
 
 
 def _check_spread(errors: np.ndarray, ideal: np.ndarray, terms: list[str]) -> None:

@@ -15,7 +15,7 @@ PAGES = [
 ]
 # A part may import only from the rows above it.
 LAYERS = [
-    ["errors", "figures", "display", "limits"],
+    ["errors", "figures", "display", "limits", "mapped"],
     ["datasets"],
     ["grid", "hardware", "rows"],
     ["tall", "executors"],

@@ -9,8 +9,8 @@ from torch.nn.functional import embedding_bag
 
 from gms.generator.knots import Place
 from gms.solvers import Linearisation, ProximalSolver, Solver
-from gms.tall import whole
-from gms.weights.units import Units, group_sums
+from gms.tall import Matrix, group_totals, rowwise, summed
+from gms.weights.units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Expansion:
     """
 
     centre: Tensor
-    influence: Tensor
+    influence: Matrix
     curvature: Tensor
     threshold: Tensor | None
 
@@ -97,22 +97,23 @@ def frame_of(solver: Solver) -> Frame:
         curvature = ((local.hessian @ basis) * basis).sum(0)
         basis = basis / torch.where(curvature > 0, curvature, 1).sqrt()
         origin = origin * ~solver.penalty.penalised
-    spread = expand(solver, Frame(origin, basis), middle).influence.square().sum(0).mean().sqrt()
+    influence = expand(solver, Frame(origin, basis), middle).influence
+    spread = summed(lambda block: block.square().sum(0), influence).mean().sqrt()
     return Frame(origin, basis * spread if spread > 0 else basis)
 
 
 def expand(solver: Solver, frame: Frame, knot: int) -> Expansion:
     local, basis = solver.linearise(knot), frame.basis
     centre = torch.linalg.solve(basis, solver.fits[knot] - frame.origin)
-    influence = -(whole(local.scores) @ local.root) @ torch.linalg.solve(basis, local.root).T
+    influence = local.scores @ -local.root @ torch.linalg.solve(basis, local.root).T
     if local.l1_strength is None:
         curvature = torch.linalg.solve(local.root, basis).square().sum(0)
-        return Expansion(centre, whole(solver.problem.unit_sums(influence)), curvature, None)
+        return Expansion(centre, solver.problem.unit_sums(influence), curvature, None)
     return _before_threshold(solver, local, basis, centre, influence, solver.fits[knot] == 0)
 
 
 def _before_threshold(
-    solver: Solver, local: Linearisation, basis: Tensor, centre: Tensor, moves: Tensor, zero: Tensor
+    solver: Solver, local: Linearisation, basis: Tensor, centre: Tensor, moves: Matrix, zero: Tensor
 ) -> Expansion:
     """A solution is the soft threshold of itself minus gradient / curvature."""
     assert local.l1_strength is not None and local.subgradient is not None
@@ -120,8 +121,12 @@ def _before_threshold(
     hessian = basis.T @ local.hessian @ basis
     curvature = hessian.diagonal().clamp(min=1e-6 * hessian.diagonal().max())
     threshold = local.l1_strength * basis.diagonal() / curvature
-    pull = -(whole(local.scores) @ basis + moves @ hessian) / curvature
-    influence = whole(solver.problem.unit_sums(torch.where(zero & (threshold > 0), pull, moves)))
+
+    def change(scores: Tensor, moves: Tensor) -> Tensor:
+        pull = -(scores @ basis + moves @ hessian) / curvature
+        return torch.where(zero & (threshold > 0), pull, moves)
+
+    influence = solver.problem.unit_sums(rowwise(change, local.scores, moves))
     return Expansion(centre + threshold * local.subgradient, influence, curvature, threshold)
 
 
@@ -131,7 +136,7 @@ def build_anchor(solver: Solver, frame: Frame, group: np.ndarray, groups: Units)
     gain = torch.from_numpy(groups.multiplicity).sqrt()
     for knot in range(len(solver.fits)):
         expansion = expand(solver, frame, knot)
-        sums = torch.from_numpy(group_sums(expansion.influence.cpu().numpy(), group))
+        sums = group_totals(expansion.influence, torch.from_numpy(group), groups.size).cpu()
         scale = (sums / gain[:, None]).norm(dim=0)
         scale = scale.clamp(min=1e-3 * scale.mean() + 1e-12)
         centres.append(expansion.centre.cpu())
@@ -158,5 +163,6 @@ def no_anchor(solver: Solver, groups: Units) -> tuple[Frame, Anchor]:
 
 
 def _mass(solver: Solver, groups: Units) -> Tensor:
-    rows = groups.spread(np.arange(groups.size))
-    return torch.from_numpy(np.bincount(rows, solver.problem.prior.cpu(), groups.size)).float()
+    return torch.from_numpy(
+        np.bincount(groups.spread(np.arange(groups.size)), solver.problem.prior.cpu(), groups.size)
+    ).float()

@@ -1,13 +1,17 @@
 """Recognising a model again, without keeping any of its rows."""
 
+from collections.abc import Iterator
+from itertools import chain
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from gms.errors import InputError
 from gms.model import Model
-from gms.tall import whole
+from gms.tall import row_spans
 from gms.weight_map import Description
+from gms.weights.units import Units
 
 
 def fingerprint(model: Model) -> Tensor:
@@ -16,15 +20,22 @@ def fingerprint(model: Model) -> Tensor:
     Unlike a hash, this survives the last-digit differences between two machines' logarithms.
     """
     problem, units = model.solver.problem, model.solver.problem.units
-    design = [np.arange(units.size), units.multiplicity, units.stratum]
-    columns = [whole(matrix).cpu() for matrix in (*problem.objective.data, problem.prior)]
-    columns += [torch.from_numpy(units.spread(labels)) for labels in design]
-    pattern = torch.arange(1, model.n_rows + 1, dtype=torch.float64).cos()
+    design = (torch.from_numpy(units.spread(label)) for label in _design_labels(units))
     sums = []
-    for column in columns:
-        table = column.reshape(model.n_rows, -1).double()
-        sums.append(torch.stack([pattern @ table, table.abs().sum(0)]))
+    for column in chain(problem.objective.data, [problem.prior], design):
+        total = torch.zeros(2, column.shape[1:].numel(), dtype=torch.float64)
+        for rows in row_spans(column):
+            table = column[rows].reshape(rows.stop - rows.start, -1).cpu().double()
+            total[0] += torch.arange(rows.start + 1, rows.stop + 1).double().cos() @ table
+            total[1] += table.abs().sum(0)
+        sums.append(total)
     return torch.cat(sums, dim=1)
+
+
+def _design_labels(units: Units) -> Iterator[np.ndarray]:
+    yield np.arange(units.size)
+    yield np.ones(units.size) if units.counts is None else units.counts
+    yield units.stratum
 
 
 def same_data(one: Tensor, other: Tensor) -> bool:

@@ -37,8 +37,10 @@ class Generator:
         model: the model that it stands for, or None if it was loaded without one.
     """
 
-    def __init__(self, contents: Contents, model: Model | None = None) -> None:
-        self._contents, self.model = contents, model
+    def __init__(
+        self, contents: Contents, model: Model | None = None, *, writes: bool = True
+    ) -> None:
+        self._contents, self.model, self._writes = contents, model, writes
 
     @property
     def report(self) -> Report:
@@ -78,7 +80,7 @@ class Generator:
     def to(self, device: Device) -> "Generator":
         """The same generator, drawing on another device."""
         core = self._contents.core.to(as_device(device))
-        return Generator(replace(self._contents, core=core), self.model)
+        return Generator(replace(self._contents, core=core), self.model, writes=self._writes)
 
     def validate(self, n_draws: int | None = None, *, seed: Any = None) -> Report:
         """Measure the accuracy on fresh exact solves, and keep the result as `report`."""
@@ -98,8 +100,12 @@ class Generator:
         return self.report
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one file, with no data rows. An old file is replaced whole or not at all."""
-        storage.save(self._contents, path)
+        """Write one file, with no data rows. An old file is replaced whole or not at all.
+
+        Every rank of a distributed run ends with the same generator, and only the first writes.
+        """
+        if self._writes:
+            storage.save(self._contents, path)
 
     def summary(self) -> Summary:
         """What the generator covers, and its report."""

@@ -1,13 +1,16 @@
 """The integrative loss: the weighted objective itself, averaged over random weights."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from gms.generator.knots import Place
 from gms.generator.network import full_precision
+from gms.generator.recipe import Recipe
+from gms.generator.row_batches import AllRows, Question, SomeRows
 from gms.generator.task import Task
-from gms.grid import Setting
-from gms.hardware import has_fast_bfloat16, precise_device
+from gms.hardware import precise_device
 from gms.solvers.newton import solve_factored
 
 MAX_NEWTON_TERMS = 100
@@ -16,11 +19,16 @@ MAX_NEWTON_TERMS = 100
 class IntegrativeLoss:
     """A task's objective on one device, as a function of a batch of `network.locate` outputs."""
 
-    def __init__(self, task: Task, device: torch.device, anchored: bool) -> None:
+    def __init__(self, task: Task, device: torch.device, recipe: Recipe) -> None:
+        anchored, groups = recipe.anchored, task.coverage.groups
         problem, frame = task.solver.problem, task.frame
         self.device, home = device, precise_device(device)
         self.anchor, self.frame = task.anchor.to(device), frame.to(home)
-        self.penalty = None if problem.penalty is None else problem.penalty.to(home)
+        self.penalty = problem.penalty
+        if self.penalty is not None:
+            self.penalty = self.penalty.on_groups(torch.from_numpy(groups.of_row), groups.size).to(
+                home
+            )
         self.loss_scale = task.loss_scale.float().to(device) if anchored else None
         self.hessian = None
         if task.anchor.threshold is not None and len(frame.origin) <= MAX_NEWTON_TERMS:
@@ -30,34 +38,37 @@ class IntegrativeLoss:
             hessian = frame.basis.T @ middle @ frame.basis
             ridge = 0.01 * hessian.diagonal().mean().expand(len(hessian))
             self.hessian = (hessian + torch.diag(ridge)).float().to(device)
-        # Rounding is lost in the noise of training, unless a grid puts the fits far apart.
-        half = anchored and len(task.anchor.centre) == 1 and len(frame.origin) >= 48
-        half = half and self.penalty is None and has_fast_bfloat16(device)
-        self.dtype = torch.bfloat16 if half else torch.float32
-        self.objective = problem.objective.around(frame.origin, frame.basis).to(device, self.dtype)
-        self.prior = problem.prior.to(self.dtype).to(device)
-        self.group = torch.from_numpy(task.coverage.groups.of_row).to(device)
+        self.rows: AllRows | SomeRows = (
+            SomeRows(task, device, recipe.row_batch_size)
+            if recipe.row_batch_size and recipe.row_batch_size < problem.objective.n_rows
+            else AllRows(task, device, anchored)
+        )
 
-    def value(self, points: Tensor, weights: Tensor, setting: Setting, place: Place) -> Tensor:
+    def value(self, points: Tensor, question: Question) -> Tensor:
         """The mean objective, differentiable by autograd."""
         with full_precision(self.device):
-            points, rows = self.anchor.shrink(points, place), self._rows(weights)
-            eta = setting.to(torch.float32).to(self.device).eta
-            values = (self.objective.losses(points, eta) * rows).sum(1, dtype=torch.float32)
-            if self.penalty is not None and setting.lam is not None:
+            points, question = (
+                self.anchor.shrink(points, question.place),
+                self._normalised(question),
+            )
+            values, lam = self.rows.value(points, question), question.setting.lam
+            if self.penalty is not None and lam is not None:
                 theta = self.frame.to_params(points)
-                scale = self.penalty.scale(rows.to(theta.device).double())
-                values = values + self.penalty.value(theta, scale, setting.lam.to(theta)).to(values)
+                values = values + self.penalty.value(
+                    theta, self._scale(question), lam.to(theta)
+                ).to(values)
         return values.mean()
 
-    def surrogate(self, points: Tensor, weights: Tensor, setting: Setting, place: Place) -> Tensor:
+    def surrogate(self, points: Tensor, question: Question) -> Tensor:
         """A cheaper number that pulls each point the same way as the objective does.
 
         Each draw's pull is rescaled or preconditioned, which leaves its own minimum where it was.
         """
         assert self.loss_scale is not None
+        place = question.place
         with torch.no_grad(), full_precision(self.device):
-            pull = self._gradient(points, weights, setting, place)
+            # A point outside the parameters' range has no gradient, and must not spoil the rest.
+            pull = self._gradient(points, self._normalised(question)).nan_to_num_(0, 0, 0)
             if self.hessian is None:
                 pull *= place.mix(self.loss_scale)
             else:
@@ -75,21 +86,23 @@ class IntegrativeLoss:
         step = solve_factored(factors, gradient * active)
         return step + (1 - active) * (gradient - step @ self.hessian) / self.hessian.diagonal()
 
-    def _rows(self, weights: Tensor) -> Tensor:
-        weights = weights / (weights @ self.anchor.mass)[:, None]
-        return (
-            weights.to(self.dtype).gather(1, self.group.expand(len(weights), -1)).mul_(self.prior)
-        )
+    def _normalised(self, question: Question) -> Question:
+        weights = question.weights
+        return replace(question, weights=weights / (weights @ self.anchor.mass)[:, None])
 
-    def _gradient(self, points: Tensor, weights: Tensor, setting: Setting, place: Place) -> Tensor:
-        shrunk, rows = self.anchor.shrink(points, place), self._rows(weights)
-        gradient = self.objective.gradient(
-            shrunk, rows, setting.to(torch.float32).to(self.device).eta
-        )
+    def _scale(self, question: Question) -> Tensor:
+        assert self.penalty is not None
+        shares = question.weights * self.anchor.mass
+        return self.penalty.scale(shares.to(self.frame.origin.device).double())
+
+    def _gradient(self, points: Tensor, question: Question) -> Tensor:
+        place, setting = question.place, question.setting
+        shrunk = self.anchor.shrink(points, place)
+        gradient = self.rows.gradient(shrunk, question)
         if self.penalty is None or setting.lam is None:
             return gradient
         theta = self.frame.to_params(shrunk)
-        scale, lam = self.penalty.scale(rows.to(theta.device).double()), setting.lam.to(theta)
+        scale, lam = self._scale(question), setting.lam.to(theta)
         slope = self.penalty.smooth_gradient(theta, scale, lam)
         if self.anchor.threshold is not None:
             # Inside the threshold the objective is flat. This subgradient still leads a point to

@@ -1,11 +1,13 @@
 """Training as a LightningModule."""
 
+import pickle
 from collections import deque
 from copy import deepcopy
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import torch
@@ -18,9 +20,11 @@ from gms.generator.generator import Generator
 from gms.generator.identity import check_same_identity, identity
 from gms.generator.integrative import IntegrativeLoss
 from gms.generator.network import Architecture, locate
+from gms.generator.ranks import agreed
 from gms.generator.recipe import recipe_for
+from gms.generator.row_batches import Question
 from gms.generator.storage import Contents
-from gms.generator.task import Purpose, prepare
+from gms.generator.task import Purpose, Task, prepare
 from gms.generator.validation import Judge, Monitor, corrected, measure
 from gms.model import Model
 from gms.weights.schemes import UserSampler, as_scheme
@@ -29,6 +33,7 @@ from gms.weights.stream import as_seed, random_source
 # An epoch is this many steps, and the error is measured after each.
 EPOCH_STEPS = 50
 WARM_UP_STEPS = 50
+PACKED = ("_model", "_task")
 CPU = torch.device("cpu")
 
 
@@ -61,9 +66,7 @@ class GeneratorModule(LightningModule):
             raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
         self._model, self.seed = model, as_seed(seed)
         self.recipe = recipe = recipe_for(preset, model, options)
-        self._task = task = prepare(
-            model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed
-        )
+        task = prepare(model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed)
         shape = Architecture(
             anchored=recipe.anchored,
             multiplicative=recipe.architecture == "wm-mlp",
@@ -76,15 +79,29 @@ class GeneratorModule(LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(self._rng(Purpose.NETWORK).integers(2**63)))
             self.network = shape.build()
-        frame, fits = task.frame.to(CPU), task.solver.fits.cpu()
-        self._core = Core(shape, self.network, frame, task.anchor, task.coverage.knots, fits)
-        self._identity = identity(model, self._core, task.coverage)
-        judge = Judge(task.solver, task.coverage)
-        self._monitor = Monitor(judge, self._core, self._rng(Purpose.MONITORING))
-        self._history = [(0, self._monitor.error(self._core), 0.0)]
+        self._take_on(task, shape)
         self._recent_losses: deque[float] = deque(maxlen=100)
         self._losses: dict[torch.device, IntegrativeLoss] = {}
         self._clock = perf_counter()
+
+    def _take_on(self, task: Task, shape: Architecture) -> None:
+        frame, fits = task.frame.to(CPU), task.solver.fits.cpu()
+        self._task = task
+        self._core = Core(shape, self.network, frame, task.anchor, task.coverage.knots, fits)
+        self._identity = identity(self._model, self._core, task.coverage)
+        judge = Judge(task.solver, task.coverage)
+        self._monitor = Monitor(judge, self._core, self._rng(Purpose.MONITORING))
+        self._history = [(0, self._monitor.error(self._core), 0.0)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Spawned processes get the module by plain pickle, which cannot send a user's lambda.
+        state: dict[str, Any] = super().__getstate__() | {"_losses": {}}
+        state["_packed"] = cloudpickle.dumps([state.pop(name) for name in PACKED])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        unpacked = zip(PACKED, pickle.loads(state.pop("_packed")), strict=True)
+        super().__setstate__(state | dict(unpacked))
 
     @property
     def n_steps(self) -> int:
@@ -117,17 +134,14 @@ class GeneratorModule(LightningModule):
     def loss(self, key: tuple[int, ...], *, true_value: bool = False) -> Tensor:
         """The training loss on the batch of weights that `key` names."""
         if self.device not in self._losses:
-            self._losses = {
-                self.device: IntegrativeLoss(self._task, self.device, self.recipe.anchored)
-            }
+            self._losses = {self.device: IntegrativeLoss(self._task, self.device, self.recipe)}
         objective, coverage = self._losses[self.device], self._task.coverage
-        weights, setting = coverage.mixture(
-            self._rng(Purpose.TRAINING, *key), self.recipe.batch_size
-        )
+        rng = self._rng(Purpose.TRAINING, *key)
+        weights, setting = coverage.mixture(rng, self.recipe.batch_size)
         weights, place = weights.to(self.device), coverage.knots.place(setting).to(self.device)
         points = locate(self.network, objective.anchor, weights, place)
         loss = objective.value if true_value or not self.recipe.anchored else objective.surrogate
-        return loss(points, weights, setting, place)
+        return loss(points, Question(weights, setting, place, rng))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.loss((self.current_epoch, batch_idx, self.global_rank))
@@ -135,13 +149,22 @@ class GeneratorModule(LightningModule):
             self._apply_paper_rule(float(loss.detach()))
         return loss
 
-    def on_fit_start(self) -> None:
-        strategy = self.trainer.strategy
-        if not strategy.reduce_boolean_decision(strategy.broadcast(self.seed) == self.seed):
-            raise InputError(
-                "Each device drew its own seed, and so its own subgroups. Training on several "
-                "devices needs a seed, such as seed=0."
-            )
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            self.seed, task = agreed(self.trainer.strategy, self.seed, self._task, self._identity)
+            if task is not self._task:
+                self._take_on(task, self._core.architecture)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # Spawned ranks hand nothing but this back to the user's process.
+        destination[f"{prefix}history"] = torch.tensor(self._history, dtype=torch.float64)
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if (rows := state_dict.pop(f"{prefix}history", None)) is not None:
+            self._history = [(int(step), error, time) for step, error, time in rows.tolist()]
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def on_train_start(self) -> None:
         self._clock = perf_counter() - self._history[-1][2]
@@ -151,7 +174,8 @@ class GeneratorModule(LightningModule):
             self.trainer.should_stop = True
         if batch_idx < EPOCH_STEPS - 1 and not self.trainer.should_stop:
             return
-        error = self._monitor.error(self._snapshot())
+        # One rank's figure decides for all, or some would stop while others waited for them.
+        error = self.trainer.strategy.broadcast(self._monitor.error(self._snapshot()))
         self._history.append((self.global_step, error, perf_counter() - self._clock))
         if not error < 100 * max(1, self._history[0][1]):
             raise ConvergenceError(
@@ -205,7 +229,7 @@ class GeneratorModule(LightningModule):
         contents = Contents(
             model.description, core, task.coverage, report, self._identity["data"], acceleration
         )
-        generator = Generator(contents, model)
+        generator = Generator(contents, model, writes=self.global_rank == 0)
         generator.warn_if_untrusted()
         return generator
 

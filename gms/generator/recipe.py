@@ -7,6 +7,9 @@ from gms.errors import InputError, check_choice, check_count, listed
 from gms.limits import MAX_GENERATOR_TERMS
 from gms.model import Model
 
+# Above this many rows, a training step takes only some of them.
+MANY_ROWS = 2**16
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -17,6 +20,7 @@ class Recipe:
     width: int = 256
     depth: int = 2
     batch_size: int = 256
+    row_batch_size: int | None = None
     learning_rate: float = 5e-3
     max_steps: int = 3000
     early_stopping: bool = True
@@ -56,12 +60,23 @@ def recipe_for(preset: str, model: Model, options: dict[str, Any]) -> Recipe:
         default = replace(
             default, batch_size=min(256, max(32, 2**21 // n_rows)), learning_rate=2e-3
         )
+    divisible = getattr(model.solver.problem.objective, "divisible", True)
+    if n_rows > MANY_ROWS and divisible:
+        # Without the Hessian's term in the control variate, more noise is left in each row.
+        plain = model.description.smooth and len(model.description.grid) == 1
+        default = replace(default, batch_size=64, row_batch_size=2**12 if plain else 2**14)
     if model.solver.problem.kinked:  # what is left after this is mostly jumps that cannot be learnt
         default = replace(default, max_steps=1200)
     recipe = replace(PAPER if preset == "paper" else default, **options)
     check_choice("architecture", recipe.architecture, ("wm-mlp", "mlp"))
     for name in ("width", "depth", "batch_size", "max_steps"):
         check_count(name, getattr(recipe, name))
+    if (
+        recipe.row_batch_size is not None
+        and check_count("row_batch_size", recipe.row_batch_size)
+        and not divisible
+    ):
+        raise InputError("row_batch_size needs a loss that gets all its data as arguments.")
     if not (recipe.learning_rate > 0 and recipe.tolerance >= 0):
         raise InputError("learning_rate must be above zero, and tolerance not below it.")
     return recipe

@@ -1,5 +1,6 @@
 """What a generator is to learn: its subgroups, its anchor and the weights that it will meet."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -16,10 +17,10 @@ from gms.generator.recipe import Recipe
 from gms.grid import Setting
 from gms.model import Model
 from gms.solvers import QuantileSolver, Solver, solver_for
-from gms.tall import whole
+from gms.tall import Matrix, group_totals, whole
 from gms.weights.balance import balanced, mismatch, simulated_mismatch
 from gms.weights.folds import unit_folds
-from gms.weights.partition import random_partition
+from gms.weights.partition import Partition, bundled, random_partition
 from gms.weights.schemes import SCHEMES, Scheme, check_nests
 from gms.weights.stream import as_seed, random_source
 from gms.weights.units import Units
@@ -128,19 +129,26 @@ def prepare(
     knots = Knots.covering(problem.grid, quantiles)
     solver, units = solver_at_knots(model, knots), problem.units
     fold = None if folds is None else unit_folds(folds, units, seed, model.weight_map().rows)
-    partition = random_partition(units, n_groups, fold, rng)
+    pieces, bundles = units, bundled(units, fold, n_groups, rng)
+    if bundles:
+        pieces, fold = bundles.as_units(units), bundles.of_groups(fold)
+    partition = random_partition(pieces, n_groups, fold, rng)
 
     frame = frame_of(solver)
-    influence = _influences(solver, frame)
+    influence = [_by_piece(part, bundles) for part in _influences(solver, frame, pieces.size)]
     if recipe.balance:
-        columns = influence if fold is None else [*influence, _held_out_losses(solver)]
-        partition = balanced(partition, units, scheme, np.hstack(columns), len(problem.terms), rng)
-    errors = np.array([mismatch(part, units, partition, scheme) for part in influence])
+        losses = [] if fold is None else [_by_piece(_held_out_losses(solver), bundles)]
+        columns = np.hstack([*influence, *losses])
+        partition = balanced(partition, pieces, scheme, columns, len(problem.terms), rng)
+    errors = np.array([mismatch(part, pieces, partition, scheme) for part in influence])
     if scheme.name not in SCHEMES:
-        errors[:, 0] = simulated_mismatch(influence[0], units, partition, scheme, as_seed(rng))
-    groups = partition.as_units(units)
+        errors[:, 0] = simulated_mismatch(influence[0], pieces, partition, scheme, as_seed(rng))
+    if bundles:  # random bundles have some noise of their own
+        errors = np.hypot(errors, (2 * bundles.size) ** -0.5)
+    group = partition.group[bundles.group] if bundles else partition.group
+    groups = partition.as_units(pieces)
     if recipe.anchored:
-        anchor = build_anchor(solver, frame, partition.group, groups)
+        anchor = build_anchor(solver, frame, group, groups)
     else:
         frame, anchor = no_anchor(solver, groups)
     coverage = Coverage(groups, scheme, knots, double, partition.of_groups(fold))
@@ -154,16 +162,21 @@ def _spaced_knots(solver: Solver, most: int) -> list[int]:
     return list(dict.fromkeys([count // 2, *spaced.tolist()]))
 
 
-def _influences(solver: Solver, frame: Frame) -> list[np.ndarray]:
+def _influences(solver: Solver, frame: Frame, n_pieces: int) -> Iterator[Matrix]:
     """Each unit's influence on the terms, at as many knots as is affordable."""
     n_terms = len(frame.origin)
-    most = min(1000 // n_terms, MAX_BALANCED_CELLS // (n_terms * solver.problem.units.size), 20)
-    expansions = (expand(solver, frame, knot) for knot in _spaced_knots(solver, most))
-    return [(expansion.influence @ frame.basis.T).cpu().numpy() for expansion in expansions]
+    most = min(1000 // n_terms, MAX_BALANCED_CELLS // (n_terms * n_pieces), 20)
+    for knot in _spaced_knots(solver, most):
+        yield expand(solver, frame, knot).influence @ frame.basis.T
 
 
-def _held_out_losses(solver: Solver) -> np.ndarray:
+def _held_out_losses(solver: Solver) -> Matrix:
     """Each unit's share of the loss, whose variance sets the width of a cross-validation band."""
     fits, eta = solver.fits[_spaced_knots(solver, 10)], solver.setting_at(0).eta
-    losses = solver.problem.objective.losses(fits, eta)
-    return whole(solver.problem.unit_sums(losses.T)).cpu().numpy()
+    return solver.problem.unit_sums(solver.problem.objective.losses(fits, eta).T)
+
+
+def _by_piece(by_unit: Matrix, bundles: Partition | None) -> np.ndarray:
+    if bundles:
+        by_unit = group_totals(by_unit, torch.from_numpy(bundles.group), bundles.size)
+    return whole(by_unit).cpu().numpy()

@@ -10,7 +10,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gms.display import progress_bar
+import torch
+
 from gms.errors import InputError
 from gms.generator.generator import Generator
 from gms.model import Model
@@ -51,6 +52,7 @@ def train(
 
     Keyword Args:
         max_steps, batch_size, learning_rate: of Adam.
+        row_batch_size: rows that each step samples, or None for all. By default all, up to 65,536.
         early_stopping: whether to stop once the measured error is below `tolerance`, or with
             the paper's preset by the paper's rule.
         architecture: "wm-mlp", or "mlp" to leave out the weight-multiplicative term.
@@ -60,6 +62,7 @@ def train(
     """
     from gms.generator.checkpoint import RunCheckpoint
     from gms.generator.module import GeneratorModule
+    from gms.generator.progress import Progress
 
     kept = None if checkpoint is None else RunCheckpoint(Path(checkpoint).expanduser())
     with _as_a_guest():
@@ -75,8 +78,8 @@ def train(
             **options,
         )
         start = kept.begin(runner, module) if kept else None
-        with _showing(runner, progress if runner.is_global_zero else False):
-            runner.fit(module, ckpt_path=start, weights_only=True)
+        runner.callbacks.append(Progress(progress))  # type: ignore[attr-defined]
+        runner.fit(module, ckpt_path=start, weights_only=True)
     return module.to_generator()
 
 
@@ -96,20 +99,6 @@ def _trainer(given: dict[str, Any], kept: "RunCheckpoint | None") -> "Trainer":
 
 def _as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-
-
-@contextmanager
-def _showing(runner: Any, progress: bool | None) -> Iterator[None]:
-    from lightning.pytorch.callbacks import LambdaCallback
-
-    def show(running: "Trainer", module: Any) -> None:
-        bar.total = module.n_steps
-        bar.set_postfix(error=float(running.callback_metrics.get("error", "nan")), refresh=False)
-        bar.update(running.global_step - bar.n)
-
-    runner.callbacks.append(LambdaCallback(on_train_epoch_end=show))
-    with progress_bar(0, "Training", progress) as bar:
-        yield
 
 
 def _quiet_options(callbacks: list[Any]) -> dict[str, Any]:
@@ -134,7 +123,7 @@ def _as_a_guest() -> Iterator[None]:
 
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
-    on_interrupt = signal.getsignal(signal.SIGINT)
+    on_interrupt, n_threads = signal.getsignal(signal.SIGINT), torch.get_num_threads()
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
@@ -150,6 +139,8 @@ def _as_a_guest() -> Iterator[None]:
             raise KeyboardInterrupt from None
         raise
     finally:
+        if torch.get_num_threads() != n_threads:  # Lightning shares the cores out among ranks
+            torch.set_num_threads(n_threads)
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
         if on_interrupt is not None and threading.current_thread() is threading.main_thread():

@@ -38,6 +38,8 @@ class Judge:
         problem = self.solver.problem
         cost = problem.objective.n_rows * len(problem.terms) ** 2
         wanted = max(100, np.clip(1e6 / cost, 1, 4) * min(n_draws, n_solves / len(problem.grid)))
+        # Very many rows make solves dear, and the estimate nearly linear in the weights.
+        wanted = max(100, wanted * min(1, 2e7 / (problem.objective.n_rows * len(problem.terms))))
         if self.coverage.knots.quantiles:  # each solve is dear, and the many terms pool their draws
             wanted = max(MIN_DRAWS, wanted * min(1, max(2e7 / cost, 15 / len(problem.terms))))
         return int(wanted)

@@ -1,14 +1,16 @@
 """K-fold cross-validation along a penalty path, and its bootstrap."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from gms.display import Summarised, Summary, progress_bar
+from gms.display import Summarised, Summary
 from gms.errors import InputError, check_count, check_level
-from gms.hardware import Device, check_memory, spans
+from gms.executors import run_jobs, shares
+from gms.hardware import Device, check_memory
 from gms.inference import doubts, intervals, plots
 from gms.inference.failures import Failures
 from gms.inference.held_out import Scorer
@@ -89,6 +91,7 @@ def cross_validate(
     seed: Any = None,
     polish: int = 0,
     device: Device | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> CrossValidation:
     """Cross-validate a penalised model, or a generator that was trained with `folds=`.
@@ -99,6 +102,7 @@ def cross_validate(
         n_draws: how many bootstrapped curves to add.
         weight_held_out: whether bootstrap weights also apply to the held-out losses. False
             gives the sampler paper's band, which leaves out most of the uncertainty.
+        executor: shares out the bootstrapped curves, as in `bootstrap`.
     """
     n_draws, seed = check_count("n_draws", n_draws, least=0), as_seed(seed)
     weight_map = weight_map_of(source, scheme, device, polish)
@@ -116,10 +120,14 @@ def cross_validate(
 
     failures = Failures(weight_map)
     curves = np.empty((n_draws, len(grid)))
-    with progress_bar(n_draws, "Cross-validation", progress if n_draws else False) as bar:
-        for draws in spans(n_draws, max(1, weight_map.chunk // scorer.n_folds)):
-            curves[draws] = scorer.bootstrapped(draws, failures, weight_held_out)
-            bar.update(draws.stop - draws.start)
+    parts, job = (
+        shares(n_draws, scorer.chunk, executor),
+        partial(scorer.bootstrapped, weight_held_out),
+    )
+    results = run_jobs(job, parts, executor, "Cross-validation", progress if n_draws else False)
+    for (found, failed), draws in zip(results, parts, strict=True):
+        curves[draws] = found
+        failures.extend(failed)
     failures.report("fits to bootstrapped folds")
     samples = pd.DataFrame(curves, pd.RangeIndex(n_draws, name="draw"), lams).dropna()
     lines = (

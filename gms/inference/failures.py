@@ -24,6 +24,10 @@ class Failures:
         self._undetermined += solution.undetermined.cpu().numpy()
         return params
 
+    def extend(self, later: "Failures") -> None:
+        self._failed += later._failed
+        self._undetermined += later._undetermined
+
     def drop(self, draws: np.ndarray) -> None:
         """Count as failed the draws marked in `draws`, too."""
         self._failed = [~self.succeeded | draws]

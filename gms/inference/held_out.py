@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from gms.errors import ConvergenceError, InputError
+from gms.executors import within
 from gms.hardware import chunk_size, spans
 from gms.inference.failures import Failures
 from gms.solvers import Solution
@@ -44,7 +45,6 @@ class Scorer:
         prior = self.problem.prior
         inside = torch.from_numpy(units.spread(self.shares)).to(prior) * prior > 0
         self.rows = [rows.nonzero()[:, 0] for rows in inside]
-        self.parts = [self.problem.objective.rows(rows) for rows in self.rows]
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean held-out loss at each level, and its standard error."""
@@ -62,8 +62,19 @@ class Scorer:
         spread = sizes @ (losses / sizes[:, None] - mean) ** 2 / sizes.sum()
         return mean, np.sqrt(spread / (len(sizes) - 1))
 
-    def bootstrapped(self, draws: slice, failures: Failures, weight_held_out: bool) -> np.ndarray:
+    @property
+    def chunk(self) -> int:
+        return max(1, self.weight_map.chunk // self.n_folds)
+
+    def bootstrapped(self, weight_held_out: bool, share: slice) -> tuple[np.ndarray, Failures]:
         """The curves of some draws, (B, G)."""
+        failures = Failures(self.weight_map)
+        curves = [
+            self._curves(draws, failures, weight_held_out) for draws in within(share, self.chunk)
+        ]
+        return np.concatenate(curves), failures
+
+    def _curves(self, draws: slice, failures: Failures, weight_held_out: bool) -> np.ndarray:
         weights = self.stream[draws]
         by_fold = weights.reshape(len(weights), -1, self.shares.shape[1]) * self.shares
         scoring = by_fold if weight_held_out else np.tile(self.shares, (len(weights), 1, 1))
@@ -84,12 +95,14 @@ class Scorer:
         params = torch.from_numpy(fits).to(prior).view(*by_fold.shape[:2], *shape)
         row_weights = torch.from_numpy(self.weight_map.units.spread(scoring)).to(prior) * prior
         eta = self.problem.grid.at(0).to(prior.device).eta
-        totals = prior.new_empty(params.shape[:3])
-        for fold, (rows, part) in enumerate(zip(self.rows, self.parts, strict=True)):
-            for draws in spans(len(params), chunk_size(shape[0] * len(rows), prior.device)):
-                theta = params[draws, fold]
-                losses = part.losses(theta.flatten(0, 1), eta).view(*theta.shape[:2], len(rows))
-                totals[draws, fold] = (losses @ row_weights[draws, fold, rows, None])[..., 0]
+        totals = prior.new_zeros(params.shape[:3])
+        for fold, members in enumerate(self.rows):
+            for rows in members.split(chunk_size(max(shape), prior.device)):
+                part = self.problem.objective.rows(rows)
+                for draws in spans(len(params), chunk_size(shape[0] * len(rows), prior.device)):
+                    theta = params[draws, fold]
+                    losses = part.losses(theta.flatten(0, 1), eta).view(*theta.shape[:2], len(rows))
+                    totals[draws, fold] += (losses @ row_weights[draws, fold, rows, None])[..., 0]
         return totals.cpu().numpy(), row_weights.sum(2).cpu().numpy()
 
 

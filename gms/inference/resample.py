@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gms.display import progress_bar
 from gms.errors import check_count
+from gms.executors import run_jobs, shares, within
 from gms.hardware import Device, check_memory, spans
 from gms.inference.draws import Draws
 from gms.inference.failures import Failures
@@ -28,6 +29,7 @@ def bootstrap(
     seed: Any = None,
     polish: int = 0,
     device: Device | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Draws:
     """Estimates under random weights, from a model (exactly) or from a generator.
@@ -37,6 +39,7 @@ def bootstrap(
             function `(rng, n_draws, n_units)` that returns weights. A generator uses the
             scheme that it was trained for.
         polish: exact solver steps to add to each of a generator's draws. Needs its model.
+        executor: a `concurrent.futures` executor or a Dask `Client` to share the draws among.
         progress: whether to show a bar. By default, only on long work that is being watched.
 
     >>> import gms
@@ -49,10 +52,15 @@ def bootstrap(
     check_memory(n_draws, weight_map.params.size)
     stream, failures = weight_map.stream(as_seed(seed)), Failures(weight_map)
     samples = np.empty((n_draws, weight_map.params.size))
-    with progress_bar(n_draws, "Bootstrap", progress) as bar:
-        for draws in spans(n_draws, weight_map.chunk):
-            samples[draws] = failures.record(weight_map(stream[draws]))
-            bar.update(draws.stop - draws.start)
+    parts, job = (
+        shares(n_draws, weight_map.chunk, executor),
+        partial(_first_level, weight_map, stream),
+    )
+    for (params, failed), draws in zip(
+        run_jobs(job, parts, executor, "Bootstrap", progress), parts, strict=True
+    ):
+        samples[draws] = params
+        failures.extend(failed)
     failures.report("draws")
     origin = Origin(weight_map, stream.seed, n_draws, np.flatnonzero(failures.succeeded))
     kept = samples[origin.draws] if len(origin.draws) < n_draws else samples
@@ -71,6 +79,7 @@ def double_bootstrap(
     seed: Any = None,
     polish: int = 0,
     device: Device | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Draws:
     """The bootstrap, with `n_inner` draws that resample each of its draws.
@@ -88,26 +97,21 @@ def double_bootstrap(
     function, index, scale = _quantities(weight_map, stream, transform)
     check_memory(3 * n_draws, len(index))
     estimate = function(weight_map.params.reshape(1, -1))[0].copy()
-    failures = Failures(weight_map)
-    inner = _InnerLevel(weight_map, n_inner, function, estimate, Failures(weight_map))
-    samples, inner_se, rank = np.full((3, n_draws, len(index)), np.nan)
-    with progress_bar(n_draws, "Double bootstrap", progress) as bar:
-        for draws in spans(n_draws, weight_map.chunk):
-            weights = stream[draws]
-            params = failures.record(weight_map(weights))
-            solved = np.flatnonzero(~np.isnan(params[:, 0]))
-            for part in spans(len(solved), max(1, weight_map.chunk // n_inner)):
-                rows, numbers = solved[part], draws.start + solved[part]
-                streams = [stream.nested(draws.start + int(row), weights[row]) for row in rows]
-                samples[numbers], inner_se[numbers], rank[numbers] = inner.run(
-                    streams, params[rows]
-                )
-                bar.update(len(rows))
-    failures.drop(np.isnan(inner_se).any(1))
+    failures, inner_failures = Failures(weight_map), Failures(weight_map)
+    job = _SecondLevel(weight_map, stream, n_inner, function, estimate)
+    # Enough outer draws for a batch of their own, or for a few batches of inner ones.
+    parts = shares(n_draws, min(weight_map.chunk, max(16, weight_map.chunk // n_inner)), executor)
+    results = run_jobs(job, parts, executor, "Double bootstrap", progress)
+    samples, inner_se, rank = tables = np.empty((3, n_draws, len(index)))
+    for (found, failed, inner_failed), draws in zip(results, parts, strict=True):
+        tables[:, draws] = found
+        failures.extend(failed)
+        inner_failures.extend(inner_failed)
+    failures.drop(np.isnan(inner_se.sum(1)))
     failures.report("draws")
-    inner.failures.report("inner draws")
+    inner_failures.report("inner draws")
     kept = np.flatnonzero(failures.succeeded)
-    origin = Origin(weight_map, stream.seed, n_draws, kept, n_inner, inner.failures.count)
+    origin = Origin(weight_map, stream.seed, n_draws, kept, n_inner, inner_failures.count)
     origin = origin if transform is None else origin.through(function, scale)
     return Draws(Sample(estimate, samples[kept], inner_se[kept], rank[kept]), index, origin)
 
@@ -125,15 +129,43 @@ def _quantities(
     return *over_draws(transform, index, pilot), pilot.std(0)
 
 
+def _first_level(
+    weight_map: WeightMap, stream: WeightStream, share: slice
+) -> tuple[np.ndarray, Failures]:
+    failures = Failures(weight_map)
+    parts = [
+        failures.record(weight_map(stream[draws])) for draws in within(share, weight_map.chunk)
+    ]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts), failures
+
+
 @dataclass(frozen=True, eq=False)
-class _InnerLevel:
+class _SecondLevel:
     weight_map: WeightMap
+    stream: WeightStream
     n_draws: int
     function: Function
     estimate: np.ndarray
-    failures: Failures
 
-    def run(self, streams: list[WeightStream], params: np.ndarray) -> tuple[np.ndarray, ...]:
+    def __call__(self, share: slice) -> tuple[np.ndarray, Failures, Failures]:
+        """`summarise` for some outer draws, with their failures and those of their inner ones."""
+        weight_map = self.weight_map
+        failures, inner_failures = Failures(weight_map), Failures(weight_map)
+        tables = np.full((3, share.stop - share.start, len(self.estimate)), np.nan)
+        for draws in within(share, weight_map.chunk):
+            weights = self.stream[draws]
+            params = failures.record(weight_map(weights))
+            solved = np.flatnonzero(~np.isnan(params[:, 0]))
+            for part in spans(len(solved), max(1, weight_map.chunk // self.n_draws)):
+                rows = solved[part]
+                streams = [self.stream.nested(draws.start + int(row), weights[row]) for row in rows]
+                found = self.summarise(streams, params[rows], inner_failures)
+                tables[:, draws.start - share.start + rows] = found
+        return tables, failures, inner_failures
+
+    def summarise(
+        self, streams: list[WeightStream], params: np.ndarray, failures: Failures
+    ) -> tuple[np.ndarray, ...]:
         """Each outer value, the SD of inner - outer, and its share below outer - estimate."""
         outer, parents = self.function(params), params.reshape(-1, *self.weight_map.params.shape)
         pivot = (outer - self.estimate)[:, None]
@@ -141,7 +173,7 @@ class _InnerLevel:
         total, squares, below = np.zeros((3, *outer.shape))
         for draws in spans(self.n_draws, self.weight_map.chunk):
             weights = np.concatenate([stream[draws] for stream in streams])
-            inner = self.failures.record(self.weight_map.nested(weights, parents))
+            inner = failures.record(self.weight_map.nested(weights, parents))
             failed = np.isnan(inner[:, 0])
             inner[failed] = self.weight_map.params.ravel()  # a harmless input, discarded below
             change = self.function(inner).reshape(len(outer), -1, outer.shape[1]) - outer[:, None]

@@ -10,7 +10,10 @@ from scipy.sparse import issparse
 
 from gms import limits
 from gms.errors import InputError, listed
+from gms.hardware import spans
 from gms.losses import Loss
+from gms.mapped import mapping_of
+from gms.tall import is_large
 
 
 def plain(values: Any) -> Any:
@@ -39,15 +42,35 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
         where = f" in {listed(text)}" if len(list(text)) else ""
         remedy = "Use Model.from_formula for factors." if where else "Convert it to numbers."
         raise InputError(f"{name} is not numeric{where} ({error}). {remedy}") from None
-    if not np.isfinite(array).all():
-        row, *rest = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
-        kind = "a missing value" if np.isnan(np.atleast_1d(array)[row, *rest]) else "an infinity"
-        column = f", column {columns[rest[0]] if columns else int(rest[0])!r}" if rest else ""
-        raise InputError(
-            f"{name} is not finite: it has {kind} (NaN or inf) in row {row}{column}, counting "
-            "from 0. Drop or correct such rows."
-        )
+    _check_finite(name, np.atleast_1d(array), columns)
     return array
+
+
+def matrix_of(name: str, values: Any, columns: list[str] | None = None) -> np.ndarray:
+    """As `numbers`, except that a large memory-mapped array is checked where it lies."""
+    if mapping_of(values) is None or not is_large(values) or values.dtype.kind not in "biuf":
+        return numbers(name, values, columns)
+    _check_finite(name, values, columns)
+    return values
+
+
+def _check_finite(name: str, array: np.ndarray, columns: list[str] | None) -> None:
+    for rows in spans(len(array), 1 + 2**20 // max(array[:1].size, 1)):
+        if not (finite := np.isfinite(array[rows])).all():
+            row, *rest = np.argwhere(~finite)[0]
+            kind = "a missing value" if np.isnan(array[rows][row, *rest]) else "an infinity"
+            column = f", column {columns[rest[0]] if columns else int(rest[0])!r}" if rest else ""
+            raise InputError(
+                f"{name} is not finite: it has {kind} (NaN or inf) in row {rows.start + row}"
+                f"{column}, counting from 0. Drop or correct such rows."
+            )
+
+
+def row_name(values: Any, position: int) -> str:
+    """For a message: a Series' own label, which survives the dropping of rows."""
+    if isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(len(values))):
+        return f"the row labelled {values.index[position]}"
+    return f"row {position}"
 
 
 def one_per_row(name: str, values: Any, n_rows: int) -> Any:
@@ -93,7 +116,7 @@ def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
     if getattr(values, "ndim", None) == 2:
         # A dense design has its memory already, and a sparse one is about to be filled in.
         check_size(values.shape[0] if issparse(values) else 0, values.shape[1])
-    design = numbers("X", values, names)
+    design = matrix_of("X", values, names)
     design = design[:, None] if design.ndim == 1 else design
     if design.ndim != 2 or not design.size:
         raise InputError(f"X has no rows or no columns, or is not a table: shape {design.shape}.")

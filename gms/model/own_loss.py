@@ -11,7 +11,10 @@ from torch import Tensor
 from gms.errors import InputError
 from gms.losses import AutogradObjective
 from gms.losses.composite import ComponentSum, OwnComposite
-from gms.model.arrays import check_same_order, distinct, numbers, plain
+from gms.model.arrays import check_same_order, distinct, matrix_of, numbers, plain
+from gms.tall import Matrix, as_matrix, is_mapped, moved
+
+TRIAL_ROWS = 2000
 
 
 def read_own_loss(
@@ -24,28 +27,37 @@ def read_own_loss(
     """The objective, the starting values and the terms' names."""
     arrays = list(data) if isinstance(data, tuple | list) else [data]
     check_same_order(**{f"data[{i}]": array for i, array in enumerate(arrays)})
-    tensors = tuple(_tensor(f"data[{i}]", array).to(device) for i, array in enumerate(arrays))
-    lengths = [len(tensor) if tensor.ndim else 0 for tensor in tensors]
+    tensors = tuple(moved(_matrix(f"data[{i}]", array), device) for i, array in enumerate(arrays))
+    lengths = [len(tensor) if tensor.shape else 0 for tensor in tensors]
     if len(set(lengths)) != 1 or not lengths[0]:
         raise InputError(f"Mismatched lengths: each data array needs the same rows, not {lengths}.")
     theta = torch.from_numpy(np.atleast_1d(numbers("start", start))).to(device)
     if theta.ndim != 1:
         raise InputError("start must be a flat vector. Reshape it inside the loss.")
-    tensors = _as_floats_where_possible(function, theta, tensors)
-    _check_output(function, theta, tensors)
-    _check_rows_are_separate(function, theta, tensors)
-    abilities = _can_batch(function, theta, tensors), _can_divide(function, theta, tensors)
+    # A composite loss or a mapped file may be too large to try whole.
+    composite = isinstance(function, ComponentSum)
+    rows = slice(TRIAL_ROWS if composite or is_mapped(*tensors) else None)
+    trial = _as_floats_where_possible(function, theta, tuple(tensor[rows] for tensor in tensors))
+    _check_output(function, theta, trial)
+    _check_rows_are_separate(function, theta, trial)
+    abilities = _can_batch(function, theta, trial), _can_divide(function, theta, trial)
+    if len(trial[0]) == lengths[0]:
+        tensors = trial
+    else:
+        pairs = zip(tensors, trial, strict=True)
+        tensors = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
     objective = AutogradObjective(function, tensors, *abilities)
     if isinstance(function, ComponentSum):
         objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
     return objective, theta, _terms(terms, start, arrays[0], len(theta))
 
 
-def _tensor(name: str, values: Any) -> Tensor:
-    """Floats and booleans become float64. Integers stay, since they may be indices."""
-    floats = numbers(name, values)
-    whole = np.asarray(plain(values)).dtype.kind in "iu" and floats.ndim == 1
-    return torch.from_numpy(np.array(plain(values), dtype=np.int64) if whole else floats)
+def _matrix(name: str, values: Any) -> Matrix:
+    """Floats and booleans become float64. Integer vectors stay, since they may be indices."""
+    floats = matrix_of(name, values) if np.ndim(values) > 1 else numbers(name, values)
+    if floats.ndim == 1 and np.asarray(plain(values)).dtype.kind in "iu":
+        return torch.from_numpy(np.array(plain(values), dtype=np.int64))
+    return as_matrix(floats) if floats is values else torch.from_numpy(floats)
 
 
 def _as_floats_where_possible(

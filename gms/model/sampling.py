@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gms.errors import InputError, check_count, warn
-from gms.model.arrays import labels, numbers, one_per_row
+from gms.model.arrays import labels, numbers, one_per_row, row_name
 from gms.weights.units import Units
 
 FEW_CLUSTERS = 30
@@ -55,7 +55,7 @@ def read_sampling(
         counts = (np.bincount(of_row, counts) > 0).astype(float)
         notes.append(f"{counts.sum():,.0f} {unit}" + (f" of {block} rows" if block else ""))
         _check_enough(int(counts.sum()), unit)
-    stratum = None if strata is None else _unit_strata(labels("strata", strata, n_rows), of_row)
+    stratum = None if strata is None else _unit_strata(strata, n_rows, of_row)
     units = Units(len(counts), of_row, None if (counts == 1).all() else counts, stratum, block)
     if stratum is not None:
         notes.append(f"{len(units.stratum_sizes):,} strata")
@@ -73,7 +73,8 @@ def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
         return np.ones(n_rows)
     array = numbers(name, one_per_row(name, values, n_rows))
     if (array < 0).any():
-        raise InputError(f"{name} is negative in row {np.argmax(array < 0)}; it must be 0 or more.")
+        row = row_name(values, int(np.argmax(array < 0)))
+        raise InputError(f"{name} is negative in {row}; it must be 0 or more.")
     return array
 
 
@@ -97,15 +98,17 @@ def _check_enough(count: int, unit: str) -> None:
         )
 
 
-def _unit_strata(stratum: np.ndarray, of_row: np.ndarray | None) -> np.ndarray:
+def _unit_strata(strata: Any, n_rows: int, of_row: np.ndarray | None) -> np.ndarray:
+    stratum = labels("strata", strata, n_rows)
     if of_row is None:
         return stratum
     by_unit = np.zeros(of_row.max() + 1, dtype=np.int64)
     by_unit[of_row] = stratum
     if (split := by_unit[of_row] != stratum).any():
+        row = row_name(strata, int(split.argmax()))
         raise InputError(
-            f"The cluster of row {split.argmax()} lies in more than one stratum. If cluster "
-            "labels are reused across strata, make them unique."
+            f"The cluster of {row} lies in more than one stratum. "
+            "If cluster labels are reused across strata, make them unique."
         )
     return by_unit
 

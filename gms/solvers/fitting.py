@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gms import tall
 from gms.errors import ConvergenceError, InputError, SeparationError, listed
 from gms.grid import Setting
 from gms.losses import LinearObjective, Objective
@@ -28,7 +29,9 @@ def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tenso
 def typical_variance(scores: Matrix, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
     """The sandwich variance along an average whitened direction, kept above rounding error."""
     size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
-    rows = _some_rows(prior, 2**19 // len(theta))  # enough for what only sets tolerances
+    rows = _some_rows(
+        prior, 1 + tall.MAX_HELD_CELLS // 8 // len(theta)
+    )  # enough for what only sets tolerances
     spread = (scores[rows] * prior[rows, None]).square().sum(0).mean() / prior[rows].sum()
     return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
 
@@ -80,7 +83,7 @@ def _by_gradients(
     objective: Objective, prior: Tensor, eta: Tensor | None, start: Tensor, basis: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """`fit_smooth` with one whole Hessian, unless there is any doubt about the result."""
-    rows = _some_rows(prior, max(8 * len(start), 2**20 // len(start)))
+    rows = _some_rows(prior, max(8 * len(start), tall.MAX_HELD_CELLS // 4 // len(start)))
     origin, weights = torch.zeros_like(start), prior[rows] / prior[rows].sum()
     sampled = objective.rows(rows).around(start, basis).hessian(origin[None], weights[None], eta)
     if (root := _inverse_cholesky(sampled[0], 1e-7)) is None:

@@ -6,6 +6,7 @@ doubt goes to Newton's method in float64.
 """
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,10 @@ MIN_SUPPORT = 0.15
 
 
 class SmoothSolver(Solver):
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker makes its own working copies of the design.
+        return {name: value for name, value in vars(self).items() if name != "_neighbourhoods"}
+
     @cached_property
     def _anchors(self) -> list[tuple[Tensor, Tensor]]:
         problem = self.problem

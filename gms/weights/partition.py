@@ -10,6 +10,8 @@ from gms.weights.units import Units
 DEFAULT_GROUPS = 100
 # What each stratum and fold gets by default, if that makes more groups.
 GROUPS_PER_CELL = 5
+# Many units are balanced as this many bundles, which leaves 0.4% of noise on standard errors.
+N_BUNDLES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,34 @@ class Partition:
         return Units(self.size, units.spread(self.group), counts, self.of_groups(units.strata))
 
 
+def bundled(
+    units: Units, folds: np.ndarray | None, n_groups: int | None, rng: np.random.Generator
+) -> Partition | None:
+    """Random bundles within each cell, if the units are too many to balance one by one."""
+    count = max(N_BUNDLES, 10 * check_count("n_groups", 1 if n_groups is None else n_groups))
+    if units.size <= 2 * count:
+        return None
+    cell = _cells(units, folds)
+    sizes = np.bincount(cell)
+    shares = np.maximum(sizes * count // units.size, np.minimum(sizes, 4 * GROUPS_PER_CELL))
+    bundle = _numbered(rng.integers(0, shares[cell]) + (shares.cumsum() - shares)[cell])
+    return Partition(bundle, cell, int(bundle.max()) + 1)
+
+
+def _cells(units: Units, folds: np.ndarray | None) -> np.ndarray:
+    cell = np.zeros(units.size, dtype=np.int64)
+    size_class = None if units.counts is None else np.log2(units.counts.clip(min=1)).astype(int)
+    for labels in (units.strata, size_class, folds):
+        if labels is not None:
+            cell = _numbered(cell * (labels.max() + 1) + labels)
+    return cell
+
+
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    """From zero, without gaps and in the same order."""
+    return (np.bincount(labels) > 0).cumsum()[labels] - 1
+
+
 def random_partition(
     units: Units,
     n_groups: int | None,
@@ -45,9 +75,7 @@ def random_partition(
     rng: np.random.Generator,
 ) -> Partition:
     """Subgroups of nearly equal size, drawn at random within each cell."""
-    count_class = np.log2(units.multiplicity.clip(min=1)).astype(np.int64)
-    labels = np.stack([units.stratum, count_class, count_class if folds is None else folds])
-    cell = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
+    cell = _cells(units, folds)
     sizes = np.bincount(cell)
     least = np.minimum(sizes, 2)
     if n_groups is None:
