@@ -229,7 +229,10 @@ def group_totals(matrix: Matrix, group: Tensor, n_groups: int) -> Tensor:
     """The sum of the rows in each group."""
     totals = torch.zeros(n_groups, matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
     for rows in row_spans(matrix):
-        totals.index_add_(0, group[rows].to(totals.device), matrix[rows])
+        if n_groups == 1:
+            totals += matrix[rows].sum(0)
+        else:
+            totals.index_add_(0, group[rows].to(totals.device), matrix[rows].contiguous())
     return totals
 
 

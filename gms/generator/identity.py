@@ -25,7 +25,7 @@ def identity(model: Model, core: Core, coverage: Coverage) -> dict[str, Any]:
         "scheme": coverage.scheme.name,
         "cover of a double bootstrap": bool(coverage.double),
         "folds": None if folds is None else folds.tolist(),
-        "subgroups": torch.tensor(coverage.groups.of_row),
+        "subgroups": torch.from_numpy(coverage.groups.of_row),
         "network": {name: int(size) for name, size in vars(core.architecture).items()},
     }
 

@@ -70,7 +70,8 @@ class SomeRows:
         solver, home, groups = task.solver, precise_device(device), task.coverage.groups
         self.problem, self.size, self.frame = solver.problem, size, task.frame.to(home)
         self.group, self.home = torch.from_numpy(groups.of_row), home
-        self.ends = self.problem.prior.cumsum(0).cpu()
+        prior = self.problem.prior
+        self.ends = None if (prior == prior[0]).all() else prior.cumsum(0).cpu()
         shift = task.frame.basis @ torch.arange(1, len(task.frame.origin) + 1).to(solver.fits).cos()
         anchors, knots = solver.fits + NUDGE * shift, range(len(solver.fits))
         etas = [solver.setting_at(knot).eta for knot in knots]
@@ -108,8 +109,11 @@ class SomeRows:
 
     def _sample(self, question: Question) -> tuple[Objective, Tensor, Tensor | None]:
         """Rows picked by their prior weights, and their weights in each draw."""
-        dice = torch.from_numpy(question.rng.random(self.size)) * self.ends[-1]
-        rows = torch.searchsorted(self.ends, dice, right=True).sort().values
+        dice = torch.from_numpy(np.sort(question.rng.random(self.size)))
+        if self.ends is None:
+            rows = (dice * len(self.group)).long()
+        else:
+            rows = torch.searchsorted(self.ends, dice * self.ends[-1], right=True)
         weights = question.weights.to(self.home).double()[:, self.group[rows]] / self.size
         objective = self.problem.objective.rows(rows).to(self.home, torch.float64)
         return objective, weights, question.setting.to(self.home).eta

@@ -49,7 +49,11 @@ def save(contents: Contents, path: str | PathLike[str]) -> None:
         "report.history": report.history.reset_index().to_numpy(float),
         "report.pairs": report.pairs,
     }
-    tensors = {name: torch.tensor(array) for name, array in arrays.items() if array is not None}
+    tensors = {
+        name: torch.from_numpy(np.require(array, requirements="W"))
+        for name, array in arrays.items()
+        if array is not None
+    }
     tensors |= {
         "fits": core.fits,
         "fingerprint": contents.fingerprint,

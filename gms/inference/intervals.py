@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy.special import ndtr, ndtri
-from scipy.stats import rankdata
 
 SINGLE_METHODS = ("basic", "percentile", "normal", "bc", "bca")
 DOUBLE_METHODS = ("studentized", "calibrated")
@@ -79,7 +79,7 @@ class Bound:
         """The centre and SD of the plausible values, and each draw's deviations in SDs."""
         values = self.values
         if self.adjust is not None:
-            values = self(ndtri(rankdata(values, axis=0) / (len(values) + 1)))
+            values = self(ndtri(scipy.stats.rankdata(values, axis=0) / (len(values) + 1)))
         centre, sd = values.mean(0), values.std(0, ddof=1)
         return centre, sd, (values - centre) / np.where(sd > 0, sd, np.inf)
 

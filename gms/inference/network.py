@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.special import ndtr
 
 from gms.display import Summarised, Summary
@@ -66,6 +65,8 @@ class Network(Summarised):
 
     def plot(self) -> "Figure":
         """Items on a circle, related ones together, and the edges kept. Needs matplotlib."""
+        from scipy.cluster.hierarchy import leaves_list, linkage
+
         weights = self.matrix().to_numpy()
         strongest = max(np.abs(weights).max(), 1e-300)
         distances = 1 - np.abs(weights[np.triu_indices(len(weights), 1)]) / strongest

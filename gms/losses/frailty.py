@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
@@ -177,7 +177,9 @@ class GammaFrailty(Composite):
         bounds = [(rate - 10, rate + 10) for rate in first[:-2]]
         bounds += [(RHO_MARGIN, 1 - RHO_MARGIN), (np.log(LEAST_XI), np.log(1e4))]
         options = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 300}
-        theta = parameters(minimize(loss, first, jac=True, bounds=bounds, options=options).x)[0]
+        theta = parameters(
+            scipy.optimize.minimize(loss, first, jac=True, bounds=bounds, options=options).x
+        )[0]
         if cause := self._boundary(theta, theta.new_tensor([RHO_MARGIN, LEAST_XI]) * 2):
             raise SeparationError(f"The estimate is on the boundary, so has no interval: {cause}")
         return theta

@@ -19,7 +19,6 @@ from gms.tall import (
     factored,
     held,
     is_mapped,
-    moved,
     row_spans,
     rowwise,
     summed,
@@ -41,6 +40,10 @@ class LinearObjective(Objective):
     offset: Tensor | None = None
 
     @property
+    def rounds(self) -> bool:
+        return True
+
+    @property
     def steady(self) -> bool:
         return self.loss.likelihood
 
@@ -59,18 +62,19 @@ class LinearObjective(Objective):
         return self.loss.value(self.predictor(theta), self.response, self._like(eta))
 
     def value(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
-        if self._fits_at_once(len(theta)):
+        if self._fits_at_once(len(weights)):
             return super().value(theta, weights, eta)
         parts = self._parts(theta, weights)
         return reduce(torch.add, (Objective.value(*part, eta) for part in parts))
 
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
-        if self._fits_at_once(len(theta)):
+        """One row of theta may serve every weight vector, which spares a matrix product."""
+        if self._fits_at_once(len(weights)):
             return self._gradient(theta, weights, eta).to(theta.dtype)
         wide = torch.promote_types(theta.dtype, self.design.dtype)
         parts = (part._gradient(at, w, eta).to(wide) for part, at, w in self._parts(theta, weights))
         total = reduce(torch.add, parts)
-        return (total if self._basis is None else total @ self._basis).to(theta.dtype)
+        return (total if self._basis is None else total @ self._basis.to(wide)).to(theta.dtype)
 
     def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         return self.gram(self.curvatures(theta, eta).mul_(weights))
@@ -134,10 +138,8 @@ class LinearObjective(Objective):
         return replace(self, design=self.design @ basis, offset=fitted)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "LinearObjective":
-        if is_mapped(self.design):  # never copied, so there is nothing to gain from rounding it
-            home = precise_device(device)
-            vectors = (vector.to(home) for vector in self._vectors)
-            return LinearObjective(self.loss, moved(self.design, home), *vectors)
+        if is_mapped(self.design):
+            return self._rounded_as_read(precise_device(device), dtype)
         # Both of a step's matrix products are faster on a column-major design.
         room = torch.empty(self.design.shape[::-1], dtype=dtype, device=device).T
         vectors = (vector.to(dtype).to(device) for vector in self._vectors)
@@ -164,6 +166,16 @@ class LinearObjective(Objective):
     def _basis(self) -> Tensor | None:
         return self.design.basis if isinstance(self.design, Tall) else None
 
+    def _rounded_as_read(self, device: torch.device, dtype: torch.dtype) -> "LinearObjective":
+        design, basis = factored(self.design)
+        # Raw columns survive single precision only if little whitening is left to do.
+        dtype = torch.float64 if basis is None else torch.promote_types(dtype, torch.float32)
+        design = rowwise(lambda block: block.to(device, dtype), design)
+        vectors = (vector.to(device, dtype) for vector in self._vectors)
+        return LinearObjective(
+            self.loss, design if basis is None else design @ basis.to(device, dtype), *vectors
+        )
+
     def _fits_at_once(self, n_draws: int) -> bool:
         return isinstance(self.design, Tensor) and n_draws * self.n_rows <= tall.MAX_HELD_CELLS
 
@@ -173,14 +185,15 @@ class LinearObjective(Objective):
         """Blocks of rows and their weights, with any basis moved from the design into theta."""
         design = self.design
         at = theta if self._basis is None else theta.to(design.dtype) @ self._basis.T
-        for rows in row_spans(design, extra_columns=len(theta)):
+        for rows in row_spans(design, extra_columns=len(weights)):
             block = design.before_basis(rows) if isinstance(design, Tall) else design[rows]
             vectors = (vector[rows] for vector in self._vectors)
             yield LinearObjective(self.loss, block, *vectors), at, weights[:, rows]
 
     def _gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None) -> Tensor:
         slope = self.loss.slope_(self.predictor(theta), self.response, self._like(eta))
-        return slope.mul_(weights) @ self.design
+        weighted = slope.mul_(weights) if len(slope) == len(weights) else slope * weights
+        return weighted.to(slope.dtype) @ self.design
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor]:

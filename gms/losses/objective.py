@@ -24,6 +24,11 @@ class Objective(ABC):
         return len(self.data[0])
 
     @property
+    def rounds(self) -> bool:
+        """Whether `to` gives faster gradients in float32, and for many terms in bfloat16."""
+        return False
+
+    @property
     def steady(self) -> bool:
         """Whether the curvature changes smoothly, so that a small gradient means a near minimum."""
         return False

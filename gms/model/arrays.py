@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.linalg import solve_triangular
-from scipy.sparse import issparse
 
 from gms import limits
 from gms.errors import InputError, listed
@@ -21,7 +20,7 @@ def plain(values: Any) -> Any:
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    return values.toarray() if issparse(values) else values
+    return values.toarray() if scipy.sparse.issparse(values) else values
 
 
 def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndarray:
@@ -115,7 +114,7 @@ def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
     names = [str(name) for name in values.columns] if isinstance(values, pd.DataFrame) else None
     if getattr(values, "ndim", None) == 2:
         # A dense design has its memory already, and a sparse one is about to be filled in.
-        check_size(values.shape[0] if issparse(values) else 0, values.shape[1])
+        check_size(values.shape[0] if scipy.sparse.issparse(values) else 0, values.shape[1])
     design = matrix_of("X", values, names)
     design = design[:, None] if design.ndim == 1 else design
     if design.ndim != 2 or not design.size:
@@ -181,7 +180,11 @@ def check_rank(design: np.ndarray, terms: list[str], tolerance: float) -> None:
     if not len(aliased):
         return
     first = aliased[0]
-    shares = solve_triangular(triangle[:first, :first], triangle[:first, first]) if first else []
+    shares = (
+        scipy.linalg.solve_triangular(triangle[:first, :first], triangle[:first, first])
+        if first
+        else []
+    )
     partners = [term for term, share in zip(terms, shares, strict=False) if abs(share) > 1e-5]
     cause = f"is a linear combination of {listed(partners)}" if partners else "is always zero"
     raise InputError(

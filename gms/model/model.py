@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from formulaic.utils.context import capture_context
 from torch import Tensor
 
 from gms.errors import ConvergenceWarning, InputError, check_choice, check_count, listed, warn
@@ -19,7 +18,6 @@ from gms.losses.composite import ComponentSum
 from gms.model import arrays, items
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
-from gms.model.formula import read_formula
 from gms.model.new_rows import RowReader, binary_labels
 from gms.model.own_loss import read_own_loss
 from gms.model.sampling import Sampling, read_sampling
@@ -117,6 +115,11 @@ class Model:
         may name columns, and `offset` may be an expression such as "log(time)". Rows with a
         missing value in anything that is used are dropped, and the summary counts them.
         """
+        # Imported here, so that drawing from a saved generator does not wait for formulaic.
+        from formulaic.utils.context import capture_context
+
+        from gms.model.formula import read_formula
+
         names = ("weights", "frequency", "offset", "cluster", "strata")
         extras = {name: options.pop(name, None) for name in names}
         table = read_formula(formula, data, extras, capture_context(1) or {})
@@ -198,7 +201,8 @@ class Model:
     ) -> None:
         loss = objective.loss if isinstance(objective, LinearObjective) else None
         prior, frequency = (
-            torch.from_numpy(a).to(start) for a in (sampling.prior, sampling.frequency)
+            torch.from_numpy(a).to(start).expand(objective.n_rows)
+            for a in (sampling.prior, sampling.frequency)
         )
         grid = Grid(eta=loss.eta if loss else None)
         problem = Problem(objective, prior, frequency, sampling.units, terms, grid, start, device)

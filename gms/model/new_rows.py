@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,12 @@ from torch import Tensor
 from gms.errors import InputError, listed
 from gms.losses import LinearObjective, Objective
 from gms.model.arrays import check_same_order, numbers, one_per_row
-from gms.model.formula import Encoder, read_formula
 from gms.model.sampling import row_weights
 from gms.rows import aligned
 from gms.weight_map import named_columns
+
+if TYPE_CHECKING:
+    from gms.model.formula import Encoder
 
 
 def binary_labels(given: Any, response: np.ndarray) -> tuple[Any, Any]:
@@ -33,7 +35,7 @@ class RowReader:
     weighted: bool
     labels: tuple[Any, Any] | None = None
     formula: str | None = None
-    encoder: Encoder | None = None
+    encoder: "Encoder | None" = None
     columns: dict[str, str] = field(default_factory=dict)
     # Turns a table of items into numbers.
     coder: Callable[[Any], np.ndarray] | None = None
@@ -63,6 +65,8 @@ class RowReader:
     def _from_table(
         self, table: pd.DataFrame, given: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        from gms.model.formula import read_formula
+
         assert self.formula is not None and self.encoder is not None
         formula, context = f"{self.formula.partition('~')[0]} ~ 1", self.encoder.context
         for name, values in given.items():
@@ -123,6 +127,8 @@ class RowReader:
 
 
 def _check_rowwise(formula: str, table: pd.DataFrame, response: pd.Series, context: Any) -> None:
+    from gms.model.formula import read_formula
+
     half = read_formula(formula, table.iloc[: len(table) // 2 + 1], {}, context).response
     if not np.allclose(half, response.iloc[: len(half)], 1e-10, 0):
         raise InputError(

@@ -11,6 +11,7 @@ from torch import Tensor
 from gms.errors import InputError
 from gms.losses import AutogradObjective
 from gms.losses.composite import ComponentSum, OwnComposite
+from gms.losses.predictor import PredictorObjective, has_predictor
 from gms.model.arrays import check_same_order, distinct, matrix_of, numbers, plain
 from gms.tall import Matrix, as_matrix, is_mapped, moved
 
@@ -47,6 +48,9 @@ def read_own_loss(
         pairs = zip(tensors, trial, strict=True)
         tensors = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
     objective = AutogradObjective(function, tensors, *abilities)
+    points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
+    if not (composite or is_mapped(*tensors)) and has_predictor(objective, points):
+        objective = PredictorObjective.like(objective)
     if isinstance(function, ComponentSum):
         objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
     return objective, theta, _terms(terms, start, arrays[0], len(theta))

@@ -14,7 +14,10 @@ FEW_CLUSTERS = 30
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """`prior` sums to one. `n_observations` is the number of rows in the expanded table."""
+    """`prior` sums to one. `n_observations` is the number of rows in the expanded table.
+
+    `frequency` has a single entry where every row is seen once.
+    """
 
     prior: np.ndarray
     frequency: np.ndarray
@@ -45,6 +48,7 @@ def read_sampling(
     if not counts.any():
         raise InputError("Every row has a weight or a frequency of zero.")
     prior, row_counts = given / given.max() * counts, counts.clip(min=1)
+    row_counts = np.ones(1) if frequency is None else row_counts
     n_observations = float(counts.sum())
     notes = ["sampling weights"] if weights is not None else []
     if frequency is not None:

@@ -245,7 +245,8 @@ class Solver(ABC):
         setting = setting.to(self.problem.prior.device)
         for point in nearest.unique().tolist():
             for draws in (nearest == point).nonzero()[:, 0].split(self.chunk):
-                solution[draws] = self.solve_near(point, weights[draws], setting[draws])
+                part = weights if len(draws) == len(weights) else weights[draws]
+                solution[draws] = self.solve_near(point, part, setting[draws])
         return solution
 
     def solve_grid(self, weights: Tensor) -> Solution:

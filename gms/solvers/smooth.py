@@ -14,6 +14,7 @@ from torch import Tensor
 from gms.grid import Setting
 from gms.hardware import chunk_size, has_fast_bfloat16, spans
 from gms.losses import LinearObjective, Objective
+from gms.losses.predictor import PredictorObjective
 from gms.solvers.base import Linearisation, Problem, Solution, Solver, Status
 from gms.solvers.fitting import fit_smooth, typical_variance
 from gms.solvers.lbfgs import Lbfgs
@@ -88,7 +89,10 @@ class _Neighbourhood:
         se = ((basis @ covariance) * basis).sum(1).clamp(min=least).sqrt()
         self.in_se = (basis / se[:, None]).T
         # Curvature that can jump, as Huber's does and a user's may, can hide a flat stretch.
-        self.tolerance = TOLERANCE if self.exact.steady else TOLERANCE / 10
+        steady = self.exact.steady
+        if isinstance(self.exact, PredictorObjective):
+            steady = self.exact.is_steady(covariance.diagonal().sqrt())
+        self.tolerance = TOLERANCE if steady else TOLERANCE / 10
         self._choose_precisions(covariance, eta)
         by_row = problem.objective.support(centre, basis @ basis.T, eta)
         self.support = Support(by_row, problem.prior, self.coarse_dtype, self.device)
@@ -109,13 +113,10 @@ class _Neighbourhood:
             return copy if ((gradient - truth) @ self.in_se).abs().max() < tolerance else None
 
         single = half = None
-        if (
-            isinstance(self.exact, LinearObjective) or self.exact.steady
-        ) and 1e-24 < self.variance < 1e24:
+        if (self.exact.rounds or self.exact.steady) and 1e-24 < self.variance < 1e24:
             single = rounded(self.exact, torch.float32, self.tolerance / 20)
         # With few terms the elementwise passes dominate, and bfloat16 does not speed those.
-        wide = len(self.centre) >= 48 and isinstance(self.exact, LinearObjective)
-        wide = wide and not is_mapped(*self.exact.data)
+        wide = len(self.centre) >= 48 and self.exact.rounds and not is_mapped(*self.exact.data)
         if single is not None and wide and has_fast_bfloat16(device):
             half = rounded(single, torch.bfloat16, COARSE_TOLERANCE)
         self.dtype, self.device = (torch.float32, device) if single else (prior.dtype, prior.device)
@@ -166,7 +167,14 @@ class _Neighbourhood:
         search = Lbfgs(start.to(self.dtype).to(self.device))
 
         def advance(objective: Objective, rows: Tensor) -> Tensor:
-            gradient = objective.gradient(search.points, rows, eta.eta) / totals
+            shared = (
+                isinstance(objective, LinearObjective)
+                and eta.eta is None
+                and not search.points.any()
+            )
+            gradient = (
+                objective.gradient(search.points[: 1 if shared else None], rows, eta.eta) / totals
+            )
             search.advance(gradient)
             return (gradient @ self.in_se).abs_().amax(1, keepdim=True)
 

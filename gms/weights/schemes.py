@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.random import Generator as Rng
-from scipy.ndimage import uniform_filter1d
 
 from gms.errors import InputError, check_choice
 from gms.weights.units import Units, group_sums
@@ -136,7 +136,9 @@ def _moving(rng: Rng, units: Units, n_draws: int) -> np.ndarray:
     """How often each row is covered by blocks that start anywhere and wrap around the end."""
     length = units.block or 1
     starts = rng.integers(0, units.size, (n_draws, round(units.size / length)))
-    cover = uniform_filter1d(_tally(starts, units.size).astype(float), length, axis=1, mode="wrap")
+    cover = scipy.ndimage.uniform_filter1d(
+        _tally(starts, units.size).astype(float), length, axis=1, mode="wrap"
+    )
     return np.rint(cover * length)
 
 

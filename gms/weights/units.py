@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from gms.tall import Matrix, group_totals, rowwise, summed
@@ -87,5 +87,7 @@ class Units:
 def group_sums(values: np.ndarray, group: np.ndarray, n_groups: int | None = None) -> np.ndarray:
     """Sum the rows of `values` within each group."""
     shape = (n_groups or int(group.max()) + 1, len(group))
-    members = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=shape)
+    members = scipy.sparse.csr_array(
+        (np.ones(len(group)), (group, np.arange(len(group)))), shape=shape
+    )
     return members @ values
