@@ -36,7 +36,7 @@ def test_rand_hie(visits):
 def test_design_a():
     X, y, _ = logistic_design(500, 30)
     model = gms.Model(X, y, loss="logistic")
-    generator, start = gms.train(model, seed=0), model.fit().params
+    generator, start = gms.train(model, seed=0, max_steps=3000), model.fit().params
     alpha = subgroup_weights(generator, 600)
     truth = np.array([logistic_newton(X, y, w, start) for w in alpha[:, generator.partition]])
     assert error(generator(alpha), truth) <= 0.15

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import gms
+import resampling
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -35,9 +36,19 @@ def test_imports_follow_the_layers():
     for path in set((ROOT / "gms").rglob("*.py")) - {ROOT / "gms" / "__init__.py"}:
         part = path.relative_to(ROOT / "gms").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("gms."):
-                other = node.module.split(".")[1]
-                assert other == part or rank[other] < rank[part], f"{path} imports {other}"
+            if not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            home = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, *rest in ((home + name.name).split(".") for name in node.names):
+                assert package != "resampling", f"{path} imports resampling"
+                if package == "gms" and rest and rest[0] in rank:
+                    assert rest[0] == part or rank[rest[0]] < rank[part], f"{path} imports {rest}"
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    for package in (gms, resampling):
+        assert [name for name in package.__all__ if f"{package.__name__}.{name}" not in text] == []
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")

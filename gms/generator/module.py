@@ -80,6 +80,8 @@ class GeneratorModule(LightningModule):
             torch.default_generator.manual_seed(int(self._rng(Purpose.NETWORK).integers(2**63)))
             self.network = shape.build()
         self._take_on(task, shape)
+        if "max_steps" not in options:
+            self.recipe = recipe.lengthened(self._history[0][1])
         self._recent_losses: deque[float] = deque(maxlen=100)
         self._losses: dict[torch.device, IntegrativeLoss] = {}
         self._clock = perf_counter()
@@ -152,6 +154,7 @@ class GeneratorModule(LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
             self.seed, task = agreed(self.trainer.strategy, self.seed, self._task, self._identity)
+            self.recipe = self.trainer.strategy.broadcast(self.recipe)
             if task is not self._task:
                 self._take_on(task, self._core.architecture)
 

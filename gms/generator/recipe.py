@@ -28,6 +28,11 @@ class Recipe:
     balance: bool = True
     correct: bool = True
 
+    def lengthened(self, first_error: float) -> "Recipe":
+        """Where the anchor alone is far off, the error is still falling after the usual steps."""
+        usual = self.anchored and self.max_steps == Recipe.max_steps
+        return replace(self, max_steps=10_000) if usual and first_error > 0.6 else self
+
 
 PAPER = Recipe(
     anchored=False,

@@ -18,6 +18,57 @@ def ours(n, p, n_draws):
     return timed(gms.bootstrap, model, n_draws, seed=0)[1] / n_draws, set_up
 
 
+def own_loss(n, p, n_draws):
+    """The time of a user's logistic loss over the built-in one's, written in two ways."""
+    from torch.nn.functional import softplus
+
+    import gms
+
+    X, y, _ = logistic_design(n, p)
+    losses = {
+        "with X @ theta": lambda theta, X, y: softplus(X @ theta) - y * (X @ theta),
+        "with X @ theta[:]": lambda theta, X, y: softplus((1 - 2 * y) * (X @ theta[:])),
+    }
+    models = {name: gms.Model.from_loss(f, (X, y), start=np.zeros(p)) for name, f in losses.items()}
+    models["built in"] = gms.Model(X, y, loss="logistic")
+    rounds = [
+        [timed(gms.bootstrap, model, n_draws, seed=0)[1] for model in models.values()]
+        for _ in range(1 + ROUNDS)
+    ]
+    *seconds, built_in = np.min(rounds, axis=0)
+    return {
+        name: round(float(each / built_in), 1) for name, each in zip(losses, seconds, strict=True)
+    }
+
+
+def share_of_peak(n, p, n_draws):
+    """The time that the gradients' matrix products need at the peak rate, over the whole time."""
+    from unittest.mock import patch
+
+    import torch
+
+    import gms
+    from gms.losses import LinearObjective
+
+    model, flops = gms.Model(*logistic_design(n, p)[:2], loss="logistic"), {}
+    gradient = LinearObjective.gradient
+
+    def counted(self, theta, weights, eta=None):
+        dtype = self.design.dtype
+        flops[dtype] = flops.get(dtype, 0) + 2 * n * p * (len(theta) + len(weights))
+        return gradient(self, theta, weights, eta)
+
+    seconds = min(timed(gms.bootstrap, model, n_draws, seed=0)[1] for _ in range(ROUNDS))
+    with patch.object(LinearObjective, "gradient", counted):
+        gms.bootstrap(model, n_draws, seed=0)
+    squares = {dtype: torch.randn(2048, 2048).to(dtype) for dtype in flops}
+    peaks = {
+        d: 2 * 2048**3 / min(timed(torch.mm, a, a)[1] for _ in range(9)) for d, a in squares.items()
+    }
+    share = sum(flops[dtype] / peaks[dtype] for dtype in flops) / seconds
+    return f"{share:.0%} of " + ", ".join(f"{v / 1e9:.0f} GFLOPS in {d}" for d, v in peaks.items())
+
+
 def warm_sklearn(X, y, tolerance):
     """A refit for given weights, started from the full-data fit."""
     import sklearn
@@ -112,6 +163,8 @@ def compare(n, p, n_draws):
             f"{name:40}{each * 1e3:9.3f} ms {each / seconds:8.1f} x   error {worst:.4f} SE",
             flush=True,
         )
+    print("share of the matrix-product peak:", alone(share_of_peak, n, p, n_draws // 4))
+    print("own loss over built in:", alone(own_loss, n, p, n_draws // 16), flush=True)
 
 
 if __name__ == "__main__":
