@@ -1,12 +1,13 @@
 """Arrays in memory-mapped files, which are read in blocks and never copied whole."""
 
 import mmap
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from gms.errors import InputError
 
 
 def mapping_of(array: Any) -> np.memmap | None:
@@ -29,9 +30,8 @@ class MappedRows:
 
     def __getitem__(self, rows: slice | Tensor) -> Tensor:
         block = self.array[rows if isinstance(rows, slice) else rows.cpu().numpy()]
-        with warnings.catch_warnings():  # the file is often read-only, and is never written to
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            return torch.from_numpy(np.ascontiguousarray(block, dtype=np.float64))
+        # Always a copy: a user's loss may work in place, and must not reach the file.
+        return torch.from_numpy(np.array(block, dtype=np.float64, order="C"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         array, source = self.array, mapping_of(self.array)
@@ -42,4 +42,7 @@ class MappedRows:
 
 
 def _reopened(path: str, shape: Any, dtype: np.dtype, offset: int, strides: Any) -> MappedRows:
-    return MappedRows(np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides))
+    try:
+        return MappedRows(np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides))
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"The model needs its mapped file {path} here too: {error}") from None

@@ -100,9 +100,7 @@ def composite_sgd(
                 break
             best = now if held_out else best
     if not chains.average.isfinite().all():
-        raise ConvergenceError(
-            f"Composite SGD diverged at step={step:g}. Lower it, or leave it out."
-        )
+        raise ConvergenceError(f"Composite SGD diverged at step={step:g}. Give a smaller step.")
 
     theta, index = objective.constrained(chains.average[0])[0], model.description.index
     noise = Noise.at(problem, theta, sampler, chains.n_averaged)

@@ -69,7 +69,7 @@ class Descent:
                 drawn = [t[used : used + size].view(1, -1) for t in (rows, components, weights)]
                 rate, used = self.schedule(chains.n_seen, size), used + size
                 chains = chains.advance(partial(self.gradient, *drawn), size, rate)
-            if chains.diverged(1e6).any():
+            if chains.diverged().any():
                 return replace(chains, total=chains.total * torch.nan)
         return chains
 

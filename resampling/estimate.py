@@ -8,7 +8,7 @@ import pandas as pd
 
 from gms.display import Summarised, Summary
 from gms.errors import InputError, check_choice, check_level, listed
-from gms.inference.intervals import holm
+from gms.inference.intervals import holm, null_values
 from gms.model.arrays import distinct, numbers
 from resampling.pivots import Pivot, StudentT
 
@@ -49,9 +49,7 @@ class Estimate(Summarised):
     def pvalues(self, null: Any = 0.0, *, adjust: str | None = None) -> pd.Series:
         """Two-sided p-values that invert `conf_int`. `adjust` is "holm" or "bonferroni"."""
         check_choice("adjust", adjust, (None, "holm", "bonferroni"))
-        gap = (self.params - null).reindex(self.params.index).abs().to_numpy()
-        if not np.isfinite(gap).all():
-            raise InputError("null must be one finite number, or one for each quantity.")
+        gap = np.abs(self.params.to_numpy() - null_values(null, self.params.index))
         with np.errstate(divide="ignore", invalid="ignore"):
             p = self._pivot.tail(np.where(gap > 0, gap / self._scale, 0))
         p = holm(p) if adjust == "holm" else np.minimum(p * (len(p) if adjust else 1), 1)

@@ -6,10 +6,19 @@ from gms.errors import InputError
 from gms.losses import AutogradObjective, LinearObjective
 from gms.losses.composite import Composite
 from gms.model import Model
+from gms.solvers import QuantileSolver, Solver
 
 
 class NotApplicableError(InputError):
     """The method's assumptions rule this model out."""
+
+
+def check_untied(solver: Solver) -> None:
+    if isinstance(solver, QuantileSolver) and solver.tied:
+        raise NotApplicableError(
+            "This method does not apply to quantiles of a tied or discrete response, whose "
+            "estimates jump between a few values. Use gms.bootstrap."
+        )
 
 
 @dataclass(frozen=True)

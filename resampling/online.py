@@ -7,7 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from gms.display import progress_bar
-from gms.errors import InputError, check_choice, check_count, warn
+from gms.errors import InputError, check_choice, check_count, listed, warn
 from gms.hardware import chunk_size, spans
 from gms.losses import Objective
 from gms.model import Model
@@ -87,9 +87,8 @@ class Online(Estimate):
         if observations.count < 5 * n_runs:
             raise InputError(f"{observations.count} rows are too few. Use gms.bootstrap.")
         order = observations.distinct(random_source(self.seed, 0), observations.count)
-        self._pilot = (
-            Pilot.none(model) if preset == "paper" else Pilot.of(model, observations, order)
-        )
+        self._check = Pilot.of(model, observations, order, n_runs)
+        self._pilot = Pilot.none(model) if preset == "paper" else self._check
         self._passage = Passage.begin(self._pilot, n_runs, step, batch_size)
         objective = model.solver.problem.objective
         with progress_bar(len(order), "SGD", progress) as bar:
@@ -109,14 +108,13 @@ class Online(Estimate):
         Rows must be independent and come in random order. Memory does not grow with their number.
         """
         sampling = self._model.sampling
-        if sampling.frequency.max() > 1:
+        if len(sampling.frequency) > 1:
             raise InputError("A stream cannot continue frequency counts. Expand the first rows.")
         if (read := self._model.reader(*data, weights=weights, offset=offset)) is not None:
             objective, given = read
             kept = given.nonzero()[:, 0]
             self._take(objective.rows(kept), given[kept] / (sampling.mean_weight or 1))
             self._settle()
-            self._pilot.check_drift(self.params)
         return self
 
     def _take(self, rows: Objective, weights: Tensor | None) -> None:
@@ -144,4 +142,10 @@ class Online(Estimate):
                 "the density and may cover too little. Add rows, or use gms.bootstrap."
             )
         params, root = pd.Series(estimate, description.index), root @ pilot.basis.T.cpu().numpy()
+        if len(far := self._check.far_from(params)):
+            warn(
+                f"The estimates of {listed(far)} are over six standard errors from an exact fit to "
+                "the first rows. SGD has not converged, or the stream is sorted, clustered or "
+                "drifting. Use the default preset, and rows in random order."
+            )
         super().__init__(params, root, pivot, [*description.lines, line])

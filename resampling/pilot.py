@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.errors import listed, warn
 from gms.model import Model
 from gms.solvers import QuantileSolver, Solver
 from gms.solvers.whitening import inverse_root
 from gms.tall import Matrix, squared_lengths
+from resampling.needs import check_untied
 from resampling.observations import Observations
 from resampling.refit import fitted_solver
 
@@ -41,9 +41,14 @@ class Pilot:
         return cls(start, torch.eye(len(start)).to(start))
 
     @classmethod
-    def of(cls, model: Model, observations: Observations, order: Tensor) -> "Pilot":
+    def of(
+        cls, model: Model, observations: Observations, order: Tensor, n_runs: int = 1
+    ) -> "Pilot":
         """From as few of the rows in `order` as pin every term down."""
-        problem, size = model.solver.problem, max(MIN_ROWS, ROWS_PER_TERM * len(model.terms))
+        problem, size = (
+            model.solver.problem,
+            max(MIN_ROWS, ROWS_PER_TERM * max(len(model.terms), n_runs)),
+        )
         while size < len(order):
             rows = order[:size]
             part = problem.on_rows(problem.objective.rows(rows), observations.weights_of(rows))
@@ -56,21 +61,18 @@ class Pilot:
 
     @classmethod
     def _at(cls, solver: Solver, n_rows: int) -> "Pilot":
+        check_untied(solver)
         local = solver.linearise(0)
         scores = local.scores @ local.root
         covariance = solver.problem.variance(scores)
         return cls(solver.fits[0], local.root, n_rows, covariance, _leverage(solver, scores))
 
-    def check_drift(self, params: pd.Series) -> None:
-        if self.covariance is None:
-            return
+    def far_from(self, params: pd.Series) -> pd.Index:
+        """The terms whose estimates are over six of the pilot's standard errors from its fit."""
+        assert self.covariance is not None
         se = ((self.basis @ self.covariance) * self.basis).sum(1).sqrt().cpu().numpy()
-        if (far := np.abs(params.to_numpy() - self.centre.cpu().numpy()) > 6 * se).any():
-            warn(
-                f"The estimates of {listed(params.index[far])} have moved over six standard errors "
-                "from the fit to the first rows. The stream is sorted, clustered or drifting, and "
-                "the intervals assume rows in random order. Shuffle it."
-            )
+        centre = self.centre.cpu().numpy()
+        return params.index[np.abs(params.to_numpy() - centre) > 6 * se + 1e-9 * np.abs(centre)]
 
 
 def _leverage(solver: Solver, white_scores: Matrix) -> float:

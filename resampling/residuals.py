@@ -178,7 +178,9 @@ class OneStep:
             return torch.stack([squares.sum(0), (own / sd) ** 2 @ squares, squares.square().sum(0)])
 
         plain, sandwich, fourth = summed(moments, self.loadings, residuals).cpu().numpy()
-        noise = np.sqrt(max(np.mean((self.pool / sd) ** 4) - 1, 0) * fourth) / plain / 2
+        # Heteroskedasticity makes heavy tails itself, so they must not excuse a gap.
+        kurtosis = np.clip(np.mean((self.pool / sd) ** 4), 1, 5)
+        noise = np.sqrt((kurtosis - 1) * fourth) / plain / 2
         ratio = np.sqrt(sandwich / plain)
         limit = np.maximum(0.15, -ndtri(0.005 / len(terms)) * noise)
         if (off := np.abs(ratio - 1) > limit).any():

@@ -24,7 +24,7 @@ from gms.model import Model
 from gms.solvers import Solver
 from gms.weights.stream import as_seed, random_source
 from gms.weights.units import Units
-from resampling.needs import Needs
+from resampling.needs import Needs, check_untied
 from resampling.observations import Observations
 from resampling.refit import fitted_solver
 from resampling.residuals import subsampled_residuals
@@ -133,7 +133,7 @@ def _for_quantiles(subsets: "_Subsets", chosen: bool) -> "_Subsets":
 def _least_size(model: Model) -> int:
     """Enough for the terms, and for rare levels, whose rows all have high leverage."""
     leverage = model.solver.leverage(0)
-    high = float(leverage.topk(min(10, len(leverage))).values[-1])
+    high = float(leverage.topk(min(3, len(leverage))).values[-1])
     share = min(high / MAX_LEVERAGE, 0.5) * (model.sampling.unit == "rows")
     return max(MIN_SIZE_PER_TERM * len(model.terms), ceil(share * model.sampling.n_observations))
 
@@ -148,6 +148,7 @@ class _Subsets:
     @classmethod
     def of(cls, model: Model, gamma: float | None, size: int | None, seed: int) -> "_Subsets":
         observations, n_terms = Observations.of(model), model.solver.fits.shape[1]
+        check_untied(model.solver)
         default = gamma is None and size is None
         size = observations.subset_size(gamma, size, _least_size(model) if default else 0)
         if size <= n_terms:

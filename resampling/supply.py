@@ -1,6 +1,7 @@
 """Endless rows for chains that start at a fit: the model's own, or a sampler's."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,7 @@ from torch import Tensor
 from gms.errors import InputError, check_choice
 from gms.losses import Objective
 from gms.model import Model
-from gms.model.arrays import numbers
+from gms.model.arrays import numbers, plain
 from gms.solvers import solver_for
 from gms.weights.stream import random_source
 from resampling.batches import Batch, for_gathering
@@ -115,14 +116,16 @@ def supply_for(model: Model, sampler: str | RowSampler | None, seed: int, whiten
 
 
 def _row_numbers(model: Model, picked: Any, size: int) -> Tensor:
-    rows = torch.as_tensor(picked)
-    whole = not rows.is_floating_point() and rows.dtype != torch.bool and rows.shape == (size,)
+    rows = np.zeros(0)
+    with suppress(ValueError):  # arrays of different shapes
+        rows = np.asarray(plain(picked))
+    whole = rows.dtype.kind in "iu" and rows.shape == (size,)
     if not (whole and rows.min() >= 0 and rows.max() < model.n_rows):
         raise InputError(
             f"sampler(rng, {size}) must return {size} row numbers below {model.n_rows}, or a tuple "
             "of arrays with that many new rows."
         )
-    return rows.long().to(model.solver.problem.prior.device)
+    return torch.tensor(rows, dtype=torch.long, device=model.solver.problem.prior.device)
 
 
 def _new_rows(model: Model, arrays: tuple[Any, ...], size: int) -> Objective:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gms.display import progress_bar
-from gms.errors import InputError, check_choice
+from gms.errors import check_choice
 from gms.hardware import spans
 from gms.inference import Draws
 from gms.inference.failures import Failures
@@ -47,8 +47,9 @@ def wild_bootstrap(
     The quantile loss is refitted exactly.
 
     Args:
-        factors: "rademacher" (the default), "mammen", or "webb" for few clusters. Quantile
-            regression on plain rows has factors of its own, since no symmetric ones are valid.
+        factors: "rademacher" (the default), "mammen", or "webb" for few clusters. Under the
+            quantile loss they disturb the gradient. By default that loss disturbs the residuals
+            where that is sound, with factors of its own.
     """
     NEEDS.check(model)
     n_draws, seed, solver = check_draws("n_draws", n_draws, model), as_seed(seed), model.solver
@@ -59,9 +60,7 @@ def wild_bootstrap(
     if not isinstance(solver, QuantileSolver):
         effects = side_by_side([_influence(solver, point) for point in points])
         errors = random_sums(effects, n_draws, multipliers, seed, progress).cpu().numpy()
-    elif sampling.independent and problem.units.multiplicity.max() == 1:
-        if factors is not None:
-            raise InputError("Quantile regression on plain rows takes no factors=.")
+    elif factors is None and _suits_residuals(model, solver):
         how = "factors of -2q and 2(1 - q) on absolute residuals"
         errors = _refits(model, _QuantileErrors(solver, seed), n_draws, progress)
     else:
@@ -74,6 +73,14 @@ def wild_bootstrap(
 
         errors = _refits(model, solve, n_draws, progress)
     return as_draws(model, errors, seed, f"Wild bootstrap: {n_draws:,} draws, {how}")
+
+
+def _suits_residuals(model: Model, solver: QuantileSolver) -> bool:
+    """Errors on the short side are 2 min(q, 1 - q) residuals, which must dwarf a standard error."""
+    q, sampling = np.asarray(model.description.grid.eta), model.sampling
+    plain = sampling.independent and sampling.units.multiplicity.max() == 1
+    room = sampling.n_observations * np.minimum(q, 1 - q).min() ** 3 / len(model.terms)
+    return bool(plain and room >= 2 and not solver.tied)
 
 
 def _multipliers(name: str, units: Units) -> Multipliers:

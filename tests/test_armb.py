@@ -126,7 +126,7 @@ def test_a_sampler_of_row_numbers_changes_the_population(frame):
     draws = resampling.armb(model, 50, sampler=lambda rng, n: rng.integers(0, 150, n), seed=0)
     first_half = sm.OLS(y[:150], X[:150]).fit().params
     assert (np.abs(draws.params - first_half) < 4 * draws.se).all()
-    for bad in (lambda rng, n: np.full(n, 300), lambda rng, n: (X[:2], y[:2])):
+    for bad in (lambda r, n: np.full(n, 300), lambda r, n: (X[:2], y[:2]), lambda r, n: [X, y]):
         with pytest.raises(gms.InputError, match="must return"):
             resampling.armb(model, sampler=bad)
     with pytest.raises(gms.InputError, match="logistic or probit"):

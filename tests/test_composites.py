@@ -271,3 +271,34 @@ def test_a_generator_learns_a_composite_model(answers, counts, kind, tmp_path):
         generator(alpha) - model.solve(alpha[:, generator.partition])
     ) / model.fit().se.to_numpy()
     assert np.sqrt(np.mean(gaps**2)) < 0.1
+
+
+def test_labels_never_reverse_an_item(answers):
+    words = answers.replace({0: "no", 1: "yes"})
+    fit = gms.ising(words.assign(b=words["b"].replace("yes", "Yes"))).fit()
+    np.testing.assert_allclose(fit.params, gms.ising(answers).fit().params)
+    assert "'Yes' for b" in fit.summary()
+    with pytest.raises(gms.InputError, match="reverses edges"):
+        gms.ising(words.assign(b=pd.Categorical(words["b"], ["yes", "no"])))
+
+
+def test_labelled_component_weights_go_by_name(counts):
+    table, named = counts.iloc[:, :3], pd.Series({"x1:x2": 0, "x0:x2": 1, "x0:x1": 2})
+    fits = [gms.gamma_frailty(table, component_weights=w).fit().params for w in (named, [2, 1, 0])]
+    assert fits[0].equals(fits[1])
+    with pytest.raises(gms.InputError, match="name each pair"):
+        gms.gamma_frailty(table, component_weights=named[:2])
+
+
+def test_components_from_torch_distributions():
+    def normal(theta, k, Y):
+        return -torch.distributions.Normal(theta[k], theta[2]).log_prob(
+            Y.gather(1, k[:, None])[:, 0]
+        )
+
+    Y = np.random.default_rng(0).normal(3, 1, (2500, 2))
+    fit = gms.Model.from_components(normal, (Y,), 2, start=[0, 0, 1]).fit()
+    np.testing.assert_allclose(fit.params, [*Y.mean(0), (Y - Y.mean(0)).std()], rtol=1e-7)
+    Y[2400, 0] = 1e200
+    with pytest.raises(gms.InputError, match="row 2400"):
+        gms.Model.from_components(normal, (Y,), 2, start=[0, 0, 1])

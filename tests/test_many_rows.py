@@ -177,3 +177,14 @@ def test_training_on_row_batches_of_a_mapped_file_with_bundled_units(
     generator.save(tmp_path / "g.gms")
     monkeypatch.undo()
     gms.load(tmp_path / "g.gms", model=gms.Model(X, y, loss="logistic", strata=np.arange(N) % 2))
+
+
+def test_a_loss_that_works_in_place_cannot_reach_the_file(small_memory, table, tmp_path):
+    X, y = table[0][:, 4:], table[1]["y"]
+    in_file(tmp_path, X)
+    writable = np.load(tmp_path / "X.npy", mmap_mode="r+")
+    model = gms.Model.from_loss(
+        lambda b, X, y: (y - X.clamp_(-1, 1) @ b) ** 2, (writable, y), start=np.zeros(4)
+    )
+    np.testing.assert_allclose(model.fit().params, sm.OLS(y, X.clip(-1, 1)).fit().params)
+    np.testing.assert_array_equal(writable, X)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import gms
 import resampling
+from gms.weights.stream import random_source
 from resampling.passage import PathSums
 from resampling.pivots import RandomScaling
 
@@ -64,15 +65,14 @@ def test_running_sums_give_the_scaling_matrix():
 def test_the_papers_recipe_is_a_plain_loop():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(320, 2)), rng.normal(size=320)
-    # Identical first rows make the shuffle irrelevant.
-    X[:20], y[:20] = [1, 0.5], 1
-    loss = lambda theta, X, y: (X @ theta - y) ** 2 / 2  # noqa: E731
-    model = gms.Model.from_loss(loss, (X[:20], y[:20]), start=[0, 0])
-    result = resampling.parallel_t(model, 4, preset="paper").update(X[20:], y[20:])
+    # The first rows are shuffled as the seed says, and the rest come as they are.
+    order = np.r_[random_source(0, 0).choice(100, 100, replace=False), 100:320]
+    result = resampling.parallel_t(gms.Model(X[:100], y[:100]), 4, preset="paper", seed=0)
+    result.update(X[100:], y[100:])
     runs = []
     for run in range(4):
         theta, path = np.zeros(2), []
-        for t, row in enumerate(range(run, 320, 4), start=1):
+        for t, row in enumerate(order[run::4], start=1):
             theta = theta - 0.5 * t**-0.505 * (X[row] @ theta - y[row]) * X[row]
             path.append(theta)
         runs.append(np.mean(path, axis=0))
@@ -190,3 +190,31 @@ def test_quantiles():
     assert result.se.item() == pytest.approx(se, rel=0.4)
     with pytest.warns(gms.StatisticalWarning, match="kernel estimate"):
         resampling.parallel_t(gms.Model(np.ones(500), y[:500], loss=gms.Quantile(0.2)))
+
+
+def test_the_papers_recipe_warns_when_it_has_not_arrived():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(3000), rng.normal(size=3000) / 30])
+    model = gms.Model(X, 30 * X[:, 1] + rng.normal(size=3000))
+    with pytest.warns(gms.StatisticalWarning, match="'x1'.*not converged"):
+        resampling.parallel_t(model, preset="paper", seed=0)
+
+
+def test_very_many_runs_give_the_standard_error_of_a_mean():
+    y = np.random.default_rng(0).normal(size=6000)
+    result = resampling.parallel_t(gms.Model(np.ones(6000), y), 1200, seed=0)
+    assert result.se.item() == pytest.approx(stats.sem(y), rel=0.06)
+    assert result.pvalues({"x0": result.params.item()}).item() == 1
+
+
+def test_new_rows_are_read_by_name_or_refused(frame):
+    data = (frame[["x", "z"]], frame["y"])
+    own = gms.Model.from_loss(lambda b, X, y: (y - X @ b) ** 2, data, start=[0, 0])
+    in_order = resampling.parallel_t(own, seed=0).update(*data)
+    swapped = resampling.parallel_t(own, seed=0).update(frame[["z", "x"]], frame["y"])
+    assert in_order.params.equals(swapped.params)
+    result = resampling.random_scaling(gms.Model.from_formula("y ~ x", frame))
+    assert result.update({"y": 1.0, "x": 2.0}).update(frame.iloc[0]).n_rows == 302
+    counted = gms.Model.from_formula("y ~ x", frame.assign(times=1), frequency="times")
+    with pytest.raises(gms.InputError, match="frequency"):
+        resampling.parallel_t(counted).update(frame)

@@ -16,8 +16,8 @@ PAGES = [
 ]
 # A part may import only from the rows above it.
 LAYERS = [
-    ["errors", "figures", "display", "limits", "mapped"],
-    ["datasets"],
+    ["errors", "figures", "display", "limits"],
+    ["datasets", "mapped"],
     ["grid", "hardware", "rows"],
     ["tall", "executors"],
     ["losses", "weights"],

@@ -145,3 +145,29 @@ def test_wild_quantile_draws_by_cluster_ignore_duplicated_rows():
     twice = np.arange(1000) // 2
     model = gms.Model(X[twice], y[twice], loss=gms.Quantile(0.25), cluster=twice)
     np.testing.assert_allclose(resampling.wild_bootstrap(model, 500, seed=1).se, alone, rtol=0.13)
+
+
+def test_wild_draws_at_an_outer_quantile_spread_as_the_bootstraps_do():
+    y = np.random.default_rng(0).normal(size=4000)
+    model = gms.Model(np.ones(4000), y, loss=gms.Quantile(0.99))
+    exact = gms.bootstrap(model, 300, seed=0).se.item()
+    assert resampling.wild_bootstrap(model, 300, seed=1).se.item() == pytest.approx(exact, rel=0.2)
+
+
+def test_tied_quantiles_are_not_falsely_sharp():
+    y = np.repeat([1.0, 2, 3, 4], [400, 605, 595, 400])
+    model = gms.Model(np.ones(2000), y, loss=gms.Quantile(0.5))
+    np.testing.assert_allclose(resampling.wild_bootstrap(model, 200, seed=0).conf_int(), [[2, 3]])
+    for method in (resampling.blb, resampling.subsampling, resampling.random_scaling):
+        with pytest.raises(gms.InputError, match="tied"):
+            method(model)
+
+
+def test_heavy_tails_do_not_hide_heteroskedasticity():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        x = rng.normal(size=500)
+        X, y = sm.add_constant(x), x + np.abs(x) * rng.standard_t(3, 500)
+        if (fit := sm.OLS(y, X).fit()).HC2_se[1] > 1.3 * fit.bse[1]:
+            with pytest.warns(gms.StatisticalWarning, match="heteroskedasticity"):
+                resampling.srb(gms.Model(X, y), 2)

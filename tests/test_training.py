@@ -16,7 +16,7 @@ import gms
 from gms.generator.integrative import IntegrativeLoss
 from gms.generator.network import locate
 
-from designs import lasso_design
+from designs import lasso_design, logistic_design
 
 ALPHA = np.random.default_rng(0).exponential(size=(20, 100))
 GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
@@ -182,3 +182,12 @@ def test_a_design_that_is_read_in_blocks_trains_alike(frame, options, monkeypatc
     held = estimates()
     monkeypatch.setattr("gms.tall.MAX_HELD_CELLS", 100)
     np.testing.assert_allclose(estimates(), held, atol=0.01 * held.std(0).min())
+
+
+def test_hard_problems_get_a_larger_recipe_unless_it_is_sized(mild):
+    hard = gms.Model(*logistic_design(500, 30)[:2], loss="logistic")
+    steps = [
+        gms.GeneratorModule(model, seed=0, **options).recipe.max_steps
+        for model, options in ((hard, {}), (hard, {"width": 64}), (mild, {}))
+    ]
+    assert steps == [10_000, 3000, 3000]

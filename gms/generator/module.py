@@ -21,7 +21,7 @@ from gms.generator.identity import check_same_identity, identity
 from gms.generator.integrative import IntegrativeLoss
 from gms.generator.network import Architecture, locate
 from gms.generator.ranks import agreed
-from gms.generator.recipe import recipe_for
+from gms.generator.recipe import HARD_ERROR, Recipe, enlarged, recipe_for
 from gms.generator.row_batches import Question
 from gms.generator.storage import Contents
 from gms.generator.task import Purpose, Task, prepare
@@ -65,13 +65,23 @@ class GeneratorModule(LightningModule):
         if not isinstance(model, Model):
             raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
         self._model, self.seed = model, as_seed(seed)
-        self.recipe = recipe = recipe_for(preset, model, options)
+        recipe = recipe_for(preset, model, options)
         task = prepare(model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed)
+        self._build(task, recipe)
+        self._monitor_afresh()
+        if self._history[0][1] > HARD_ERROR:
+            self._build(task, enlarged(recipe, model, double, options))
+        self._recent_losses: deque[float] = deque(maxlen=100)
+        self._losses: dict[torch.device, IntegrativeLoss] = {}
+        self._clock = perf_counter()
+
+    def _build(self, task: Task, recipe: Recipe) -> None:
+        self._task, self.recipe = task, recipe
         shape = Architecture(
             anchored=recipe.anchored,
             multiplicative=recipe.architecture == "wm-mlp",
             n_groups=task.coverage.groups.size,
-            n_terms=len(model.terms),
+            n_terms=len(self._model.terms),
             n_axes=len(task.coverage.knots.grid.axes),
             width=recipe.width,
             depth=recipe.depth,
@@ -79,19 +89,12 @@ class GeneratorModule(LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(self._rng(Purpose.NETWORK).integers(2**63)))
             self.network = shape.build()
-        self._take_on(task, shape)
-        if "max_steps" not in options:
-            self.recipe = recipe.lengthened(self._history[0][1])
-        self._recent_losses: deque[float] = deque(maxlen=100)
-        self._losses: dict[torch.device, IntegrativeLoss] = {}
-        self._clock = perf_counter()
-
-    def _take_on(self, task: Task, shape: Architecture) -> None:
         frame, fits = task.frame.to(CPU), task.solver.fits.cpu()
-        self._task = task
         self._core = Core(shape, self.network, frame, task.anchor, task.coverage.knots, fits)
         self._identity = identity(self._model, self._core, task.coverage)
-        judge = Judge(task.solver, task.coverage)
+
+    def _monitor_afresh(self) -> None:
+        judge = Judge(self._task.solver, self._task.coverage)
         self._monitor = Monitor(judge, self._core, self._rng(Purpose.MONITORING))
         self._history = [(0, self._monitor.error(self._core), 0.0)]
 
@@ -154,9 +157,10 @@ class GeneratorModule(LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
             self.seed, task = agreed(self.trainer.strategy, self.seed, self._task, self._identity)
-            self.recipe = self.trainer.strategy.broadcast(self.recipe)
-            if task is not self._task:
-                self._take_on(task, self._core.architecture)
+            recipe = self.trainer.strategy.broadcast(self.recipe)
+            if task is not self._task or recipe != self.recipe:
+                self._build(task, recipe)
+                self._monitor_afresh()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         # Spawned ranks hand nothing but this back to the user's process.

@@ -16,7 +16,7 @@ def agreed(strategy: Strategy, seed: int, task: Task, identity: dict[str, Any]) 
     """The first rank's seed and subgroups. Another's may differ by its seed, or by rounding."""
     data, fixed = (
         identity["data"],
-        [identity[part] for part in ("terms", "loss", "scheme", "network")],
+        [identity[part] for part in ("terms", "loss", "scheme", "lam or eta")],
     )
     first_data, first_fixed = strategy.broadcast((data, fixed))
     if not strategy.reduce_boolean_decision(same_data(data, first_data) and fixed == first_fixed):

@@ -9,6 +9,8 @@ from gms.model import Model
 
 # Above this many rows, a training step takes only some of them.
 MANY_ROWS = 2**16
+# A problem is hard if the anchor alone has an error above this.
+HARD_ERROR = 0.6
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,6 @@ class Recipe:
     tolerance: float = 0.02
     balance: bool = True
     correct: bool = True
-
-    def lengthened(self, first_error: float) -> "Recipe":
-        """Where the anchor alone is far off, the error is still falling after the usual steps."""
-        usual = self.anchored and self.max_steps == Recipe.max_steps
-        return replace(self, max_steps=10_000) if usual and first_error > 0.6 else self
 
 
 PAPER = Recipe(
@@ -85,3 +82,18 @@ def recipe_for(preset: str, model: Model, options: dict[str, Any]) -> Recipe:
     if not (recipe.learning_rate > 0 and recipe.tolerance >= 0):
         raise InputError("learning_rate must be above zero, and tolerance not below it.")
     return recipe
+
+
+def enlarged(recipe: Recipe, model: Model, double: bool, options: dict[str, Any]) -> Recipe:
+    """For a problem whose anchor alone is far off, unless the user has sized the run."""
+    sized = {"max_steps", "width", "depth", "learning_rate"} & options.keys()
+    if sized or not recipe.anchored or model.solver.problem.kinked:
+        return recipe
+    if len(model.terms) <= 100:
+        return replace(recipe, max_steps=10_000)
+    # Only width helps here, and a double bootstrap's millions of draws would pay for it.
+    return (
+        recipe
+        if double
+        else replace(recipe, width=768, depth=2, max_steps=5500, learning_rate=3e-3)
+    )

@@ -125,12 +125,12 @@ class Draws(Summarised):
         """
         check_choice("alternative", alternative, ALTERNATIVES)
         check_choice("adjust", adjust, (None, "holm", "max-t"))
-        null = np.asarray(null.reindex(self._index) if isinstance(null, pd.Series) else null, float)
-        if null.shape not in ((), self._index.shape) or not np.isfinite(null).all():
-            raise InputError("null must be one finite number, or one for each quantity.")
         if adjust == "max-t":
             self._origin.weight_map.check_joint()
-        bound, null = self._bound(method or self._default_method), null + np.zeros(len(self._index))
+        bound, null = (
+            self._bound(method or self._default_method),
+            intervals.null_values(null, self._index),
+        )
         p = intervals.pvalues(bound, null, alternative, adjust == "max-t")
         return self._series(intervals.holm(p) if adjust == "holm" else p, "p")
 

@@ -8,10 +8,14 @@ always agree, ties included.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 from scipy.special import ndtr, ndtri
+
+from gms.errors import InputError
 
 SINGLE_METHODS = ("basic", "percentile", "normal", "bc", "bca")
 DOUBLE_METHODS = ("studentized", "calibrated")
@@ -183,6 +187,15 @@ def pvalues(bound: Bound, null: np.ndarray, alternative: str, simultaneous: bool
     observed = _outward((centre - null) / np.maximum(sd, 1e-150), alternative)
     joint = 1 - np.interp(observed, maxima, np.linspace(0, 1, n_draws))
     return np.maximum(p, np.maximum(joint, 1 / (n_draws + 1)))
+
+
+def null_values(null: Any, index: pd.Index) -> np.ndarray:
+    """One for each quantity, from a number, a list, or a dict or Series by name."""
+    null = pd.Series(null).reindex(index) if isinstance(null, dict | pd.Series) else null
+    values = np.asarray(null, float)
+    if values.shape not in ((), index.shape) or not np.isfinite(values).all():
+        raise InputError("null must be one finite number, or one for each quantity.")
+    return values + np.zeros(len(index))
 
 
 def holm(p: np.ndarray) -> np.ndarray:

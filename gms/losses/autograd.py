@@ -125,7 +125,7 @@ class AutogradObjective(Objective):
         data = [tall.whole(tensor).unflatten(0, (len(at), -1)) for tensor in self.tensors]
         if self.vectorised and at.shape[:2] != (1, 1):
             within = torch.vmap(self.function, (0, *[None] * len(data)))
-            with suppress(RuntimeError):  # as in `_batched`
+            with suppress(RuntimeError, ValueError):  # as in `_batched`
                 return torch.vmap(within)(at, *data)
         runs = zip(map(self.with_data, zip(*data, strict=True)), at, strict=True)
         return torch.stack([torch.stack([run._alone(one) for one in own]) for run, own in runs])
@@ -133,7 +133,7 @@ class AutogradObjective(Objective):
     def _batched(self, at: Tensor) -> Tensor | None:
         try:
             return torch.vmap(lambda one: self.function(one, *self.tensors))(at)
-        except RuntimeError:  # such as a range check, which vmap can pass but cannot report
+        except (RuntimeError, ValueError):  # such as a range check, which one draw has failed
             return None
 
     def _alone(self, theta: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from itertools import combinations
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -59,10 +60,14 @@ def ising(
         penalty.standardize, penalty.exclude = False, [*penalty.exclude, *names]
     terms = names + [f"{a}:{b}" for a, b in combinations(names, 2)]
     start = np.pad(logit(design.prior @ answers), (0, len(terms) - len(names)))
-    weights = item_checks.component_weights(component_weights, len(names), "item")
+    weights = item_checks.component_weights(component_weights, names, "item")
     assert coder.levels is not None
-    yes = dict.fromkeys(str(levels[1]) for levels in coder.levels.values())
-    title = f"Ising pseudo-likelihood of {len(names)} items, yes is {listed(yes)}"
+    yes = {name: str(levels[1]) for name, levels in coder.levels.items()}
+    usual = mode(yes.values())
+    others = [f"{label!r} for {name}" for name, label in yes.items() if label != usual]
+    title = f"Ising pseudo-likelihood of {len(names)} items, yes is " + ", ".join(
+        [repr(usual), *others]
+    )
     objective = Ising(torch.from_numpy(answers), weights)
     return _model(objective, start, terms, design, penalty, device, title, table, coder)
 
@@ -97,7 +102,8 @@ def gamma_frailty(
     pairs = torch.triu_indices(len(names), len(names), 1)
     if max_lag is not None:
         pairs = pairs[:, pairs[1] - pairs[0] <= check_count("max_lag", max_lag)]
-    weights = item_checks.component_weights(component_weights, pairs.shape[1], "pair")
+    labels = [f"{names[j]}:{names[k]}" for j, k in pairs.T.tolist()]
+    weights = item_checks.component_weights(component_weights, labels, "pair")
     pairs, weights = pairs[:, weights > 0], weights[weights > 0]
     if unused := [name for j, name in enumerate(names) if j not in pairs]:
         raise InputError(f"The items {listed(unused)} are in no pair that has a weight.")

@@ -75,10 +75,7 @@ class ItemCoder:
 
     def with_levels_of(self, items: pd.DataFrame) -> "ItemCoder":
         """The later level counts as yes."""
-        found = {
-            name: pd.Categorical(column.unique()).remove_unused_categories().categories.tolist()
-            for name, column in items.items()
-        }
+        found = {name: _levels(column) for name, column in items.items()}
         check_varying([name for name, levels in found.items() if len(levels) < 2])
         if many := [name for name, levels in found.items() if len(levels) > 2]:
             raise InputError(
@@ -87,6 +84,15 @@ class ItemCoder:
             )
         if endless := [n for n, levels in found.items() if {np.inf, -np.inf} & set(levels)]:
             raise InputError(f"The items {listed(endless)} have infinite values.")
+        no, yes = (
+            {str(levels[i]).lower(): n for n, levels in found.items() if isinstance(levels[i], str)}
+            for i in (0, 1)
+        )
+        if label := next(iter(no.keys() & yes.keys()), None):
+            raise InputError(
+                f"{label!r} would count as yes in {yes[label]!r} and as no in {no[label]!r}, which "
+                "reverses edges. Order their categories alike, or code them as 0 and 1."
+            )
         return replace(self, levels=found)
 
     def __call__(self, data: Any) -> np.ndarray:
@@ -117,12 +123,24 @@ class ItemCoder:
             raise InputError(f"The items {names} {fault}, first in row {bad.any(1).argmax()}.")
 
 
+def _levels(column: pd.Series) -> list[Any]:
+    levels = pd.Categorical(column.unique()).remove_unused_categories().categories.tolist()
+    text = all(isinstance(level, str) for level in levels) and column.dtype != "category"
+    return sorted(levels, key=str.lower) if text else levels
+
+
 def check_varying(constant: list[Any]) -> None:
     if constant:
         raise InputError(f"The items {listed(constant)} are constant. Drop them.")
 
 
-def component_weights(values: Any, count: int, what: str) -> Tensor:
+def component_weights(values: Any, labels: Sequence[Any], what: str) -> Tensor:
+    """A dict or a Series is matched by name, and anything else by position."""
+    count = len(labels)
+    if isinstance(values, dict | pd.Series):
+        if set(values.keys()) != set(labels):
+            raise InputError(f"component_weights must name each {what}: {listed(labels)}.")
+        values = [values[label] for label in labels]
     weights = np.ones(count) if values is None else numbers("component_weights", values)
     if weights.shape != (count,) or (weights < 0).any() or not weights.any():
         raise InputError(

@@ -162,6 +162,9 @@ class Model:
         model = cls.__new__(cls)
         title = f"Own loss {getattr(function, '__name__', '')}".strip()
         model._assemble(objective, theta, names, sampling, penalty, device, title)
+        given = data if isinstance(data, tuple | list) else [data]
+        headers = {i: list(a.columns) for i, a in enumerate(given) if isinstance(a, pd.DataFrame)}
+        model.reader = replace(model.reader, headers=headers)
         return model
 
     @classmethod
@@ -186,7 +189,7 @@ class Model:
         [4.0]
         """
         count = check_count("n_components", n_components)
-        weights = items.component_weights(component_weights, count, "component")
+        weights = items.component_weights(component_weights, range(count), "component")
         return cls.from_loss(ComponentSum(function, weights), data, **options)
 
     def _assemble(

@@ -37,6 +37,8 @@ class RowReader:
     formula: str | None = None
     encoder: "Encoder | None" = None
     columns: dict[str, str] = field(default_factory=dict)
+    # The columns of those of an own loss's data arrays that were tables.
+    headers: dict[int, list[Any]] = field(default_factory=dict)
     # Turns a table of items into numbers.
     coder: Callable[[Any], np.ndarray] | None = None
 
@@ -46,7 +48,10 @@ class RowReader:
         if self.formula is not None:
             if len(data) != 1:
                 raise InputError("A formula model takes its new rows as one table.")
-            data, extras = self._from_table(pd.DataFrame(data[0]), extras)
+            record = isinstance(data[0], dict | pd.Series) and all(
+                map(np.isscalar, dict(data[0]).values())
+            )
+            data, extras = self._from_table(pd.DataFrame([data[0]] if record else data[0]), extras)
         if self.coder is not None:
             data = tuple(map(self.coder, data))
         if not data or not len(data[0]):
@@ -115,7 +120,13 @@ class RowReader:
         return LinearObjective(loss, self._tensor(design), response, offset)
 
     def _own(self, data: tuple[Any, ...]) -> Objective:
-        arrays, known = [numbers(f"data[{i}]", a) for i, a in enumerate(data)], self.template.data
+        arrays, known = [], self.template.data
+        for i, array in enumerate(data):
+            if isinstance(array, pd.DataFrame) and (header := self.headers.get(i)):
+                if absent := [name for name in header if name not in array]:
+                    raise InputError(f"The new rows lack {listed(absent)}.")
+                array = array if list(array) == header else array[header]
+            arrays.append(numbers(f"data[{i}]", array))
         wanted = [(len(arrays[0]), *tensor.shape[1:]) for tensor in known]
         if [array.shape for array in arrays] != wanted:
             raise InputError(f"New rows need the model's data arrays, with shapes {wanted}.")

@@ -51,8 +51,11 @@ def read_own_loss(
     points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
     if not (composite or is_mapped(*tensors)) and has_predictor(objective, points):
         objective = PredictorObjective.like(objective)
-    if isinstance(function, ComponentSum):
+    elif isinstance(function, ComponentSum):
         objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
+    if not (finite := objective.losses(theta[None])[0].isfinite()).all():
+        row = int((~finite).nonzero()[0])
+        raise InputError(f"The loss is not finite at the starting values, first in row {row}.")
     return objective, theta, _terms(terms, start, arrays[0], len(theta))
 
 
@@ -145,9 +148,6 @@ def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Te
         raise InputError(
             "The loss must be computed from theta in torch, so that it has a gradient."
         )
-    if not losses.isfinite().all():
-        row = int((~losses.isfinite()).nonzero()[0])
-        raise InputError(f"The loss is not finite at the starting values, first in row {row}.")
 
 
 def _can_batch(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:

@@ -102,6 +102,16 @@ class QuantileSolver(Solver):
         )
         return Solution.of(self._tidy(centre + moved, self.fits[point]), status)
 
+    @property
+    def tied(self) -> bool:
+        """Whether a fit passes through many more rows than it has terms, as on discrete data."""
+        problem = self.problem
+        for centre in self._anchors[0]:
+            on_plane = (self._residual(centre).abs() < 1e-6 * self._typical) & (problem.prior > 0)
+            if problem.frequency[on_plane].sum() > 4 * len(centre) + 10:
+                return True
+        return False
+
     def density(self, point: int) -> Tensor:
         """Each row's kernel weight in Powell's estimate of the Hessian.
 

@@ -11,8 +11,8 @@ from designs import RAND_COVARIATES, logistic_design
 from harness import timed
 
 
-def measure(name, model, n_exact):
-    generator, training = timed(gms.train, model, seed=0)
+def measure(name, model, n_exact, **options):
+    generator, training = timed(gms.train, model, seed=0, **options)
     error = generator.validate(2000, seed=1).error
     rounds = []
     for seed in range(4):
@@ -37,10 +37,14 @@ def paper_error(model):
     print(f"with its stopping rule: step {stopped.history.index[-1]}, error {stopped.error:.2f}")
 
 
+def paper_seconds(model):
+    """Every step does the same work, so a fortieth of them sets the pace."""
+    paper = gms.train(model, preset="paper", early_stopping=False, max_steps=500, seed=0)
+    return 40 * paper.report.history["seconds"].iloc[-1]
+
+
 def paper_time(model):
-    """Every step does the same work, so a twentieth of them sets the pace."""
-    paper = gms.train(model, preset="paper", early_stopping=False, max_steps=1000, seed=0)
-    seconds = 20 * paper.report.history["seconds"].iloc[-1]
+    seconds = paper_seconds(model)
     ours, taken = timed(gms.train, model, seed=0, tolerance=0.2)
     print(
         f"paper's 20,000 steps: {seconds:.0f} s; the default reaches an error of "
@@ -59,4 +63,7 @@ if __name__ == "__main__":
         measure("RAND HIE", gms.Model.from_formula(formula, data, loss="poisson"), 20_000)
         measure("A(500, 30)", small, 100_000)
         paper_time(small)
-        measure("A(5000, 200)", gms.Model(*logistic_design(5000, 200)[:2], loss="logistic"), 20_000)
+        large = gms.Model(*logistic_design(5000, 200)[:2], loss="logistic")
+        measure("A(5000, 200)", large, 20_000)
+        print(f"paper's 20,000 steps: {paper_seconds(large):.0f} s")
+        measure("A(5000, 200), width=384", large, 20_000, width=384)
