@@ -67,11 +67,8 @@ def armb(
     NEEDS.check(model)
     check_choice("preset", preset, ("default", "paper"))
     check_step(step)
-    n_chains, seed, paper = (
-        check_draws("n_chains", n_chains, model),
-        as_seed(seed),
-        preset == "paper",
-    )
+    n_chains = check_draws("n_chains", n_chains, model)
+    seed, paper = as_seed(seed), preset == "paper"
     supply = supply_for(model, sampler, seed, whiten=not paper)
     least = 1 if paper else max(MIN_LENGTH, MIN_LENGTH_PER_TERM * len(model.terms))
     length = max(min(supply.count, model.n_rows), least) if chain_length is None else chain_length
@@ -168,10 +165,8 @@ class _Plan:
         for stretch in spans(length, n_steps * self.batch_size):
             rows = self.supply(rng, n_chains * (stretch.stop - stretch.start))
             for part in spans(stretch.stop - stretch.start, self.batch_size):
-                batch, size = (
-                    rows[n_chains * part.start : n_chains * part.stop],
-                    part.stop - part.start,
-                )
+                batch = rows[n_chains * part.start : n_chains * part.stop]
+                size = part.stop - part.start
                 chains = chains.advance(batch.gradient, size, schedule(chains.n_seen, size))
             if chains.diverged()[:, :-1].all():
                 return replace(chains, total=chains.total * torch.nan)

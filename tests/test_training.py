@@ -15,6 +15,7 @@ from lightning.pytorch.loggers import CSVLogger
 import gms
 from gms.generator.integrative import IntegrativeLoss
 from gms.generator.network import locate
+from gms.generator.row_batches import Question
 
 from designs import lasso_design, logistic_design
 
@@ -58,12 +59,13 @@ def test_training_follows_the_gradient_of_the_integrative_loss():
     model = gms.Model(*lasso_design(200, 5), penalty=gms.ElasticNet([0.05, 0.1]))
     module = gms.GeneratorModule(model, seed=0)
     task = module._task
-    objective = IntegrativeLoss(task, torch.device("cpu"), anchored=True)
+    objective = IntegrativeLoss(task, torch.device("cpu"), module.recipe)
     weights, setting = task.coverage.mixture(np.random.default_rng(0), 8)
     place = task.coverage.knots.place(setting)
     points = locate(module.network, task.anchor, weights, place).detach().requires_grad_()
-    (true,) = torch.autograd.grad(objective.value(points, weights, setting, place), points)
-    cheap = objective._gradient(points.detach(), weights, setting, place)
+    question = Question(weights, setting, place, np.random.default_rng(0))
+    (true,) = torch.autograd.grad(objective.value(points, question), points)
+    cheap = objective._gradient(points.detach(), objective._normalised(question))
     moving = task.anchor.shrink(points, place) != 0
     np.testing.assert_allclose(cheap * moving / 8, true, atol=1e-3 * float(true.abs().max()))
 

@@ -1,4 +1,4 @@
-"""A trained generator, and its face as a weight map."""
+"""A trained generator."""
 
 from dataclasses import replace
 from os import PathLike
@@ -12,16 +12,16 @@ from gms.display import Summary
 from gms.errors import AccuracyWarning, InputError, check_count, listed, warn
 from gms.generator import storage
 from gms.generator.fingerprint import check_same_problem, mismatch, same_fits
-from gms.generator.report import SE_LIMIT, Report
+from gms.generator.generator_map import GeneratorMap
+from gms.generator.report import Report
 from gms.generator.storage import Contents
 from gms.generator.task import Purpose
 from gms.generator.validation import Judge, measure
 from gms.hardware import Device, as_device, check_memory
 from gms.model import Model
-from gms.solvers import Solution, Status
 from gms.weight_map import WeightMap
 from gms.weights.batches import as_weight_batch, like_weights
-from gms.weights.schemes import Scheme, UserSampler, as_scheme
+from gms.weights.schemes import UserSampler, as_scheme
 from gms.weights.stream import as_seed, random_source
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ class Generator:
             )
         model = self._attached("polish=") if check_count("polish", polish, least=0) else self.model
         self.warn_if_untrusted()
-        return _GeneratorMap(
+        return GeneratorMap(
             contents, chosen, model if model is None or device is None else model.to(device), polish
         )
 
@@ -182,88 +182,3 @@ def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
         if not same_fits(model.solver.fits.cpu(), fits, core.first_order_sd()):
             raise mismatch("loss or penalty", contents.description)
     return Generator(contents, model)
-
-
-class _GeneratorMap(WeightMap):
-    def __init__(
-        self, contents: Contents, scheme: Scheme, model: Model | None, polish: int
-    ) -> None:
-        self.core, self.coverage, self.model = contents.core, contents.coverage, model
-        self.description, self.scheme, self.polish = contents.description, scheme, polish
-        self.units, self.folds, self.grid = (
-            self.coverage.groups,
-            self.coverage.folds,
-            self.description.grid,
-        )
-        self.knots = self.core.knots_of(self.grid)
-        self.params = self.core.fits[self.knots].cpu().numpy()
-        self.chunk = max(1, min(self.core.chunk, 2**23 // self.params.size))
-        self.term_acceleration, report = contents.acceleration.numpy(), contents.report
-        self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
-        if model is not None:
-            self.exact = model.weight_map()
-            self.problem, self.rows = self.exact.problem, self.exact.rows
-        if model is not None and polish:
-            self.chunk = min(self.chunk, model.solver.chunk)
-            self.method += f", then {polish} solver steps"
-        singular = (
-            self.params.shape[1] >= self.units.size < len(self.units.spread(self.units.stratum))
-        )
-        if singular or report.contrast_error > SE_LIMIT:
-            self.joint_doubt = (
-                f"{self.units.size} subgroups are too few for the joint distribution of "
-                f"{self.params.shape[1]} terms: the standard error of a contrast is typically "
-                f"{report.contrast_error:.0%} off, and simultaneous bands suffer too. Raise "
-                "n_groups, or use the model."
-            )
-
-    def __call__(self, weights: np.ndarray) -> Solution:
-        return self._finish(weights, self.core.on_grid(torch.from_numpy(weights), self.grid))
-
-    def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
-        if self.polish:
-            return self(weights)
-        params = self.core.nested(torch.from_numpy(weights), torch.from_numpy(parents), self.grid)
-        return self._finish(weights, params)
-
-    def without_fold(self, weights: np.ndarray) -> Solution:
-        # The correction is of bootstrap draws, and would shift a plain fold's fit.
-        return self._finish(
-            weights, self.core.on_grid(torch.from_numpy(weights), self.grid, raw=True)
-        )
-
-    def influence(self, point: int) -> Tensor:
-        return self.core.first_order_effects(self.knots[point])
-
-    def acceleration(self, jacobian: np.ndarray | None = None) -> np.ndarray:
-        """The rows' own for a function of one term, and the subgroups' for any other."""
-        if jacobian is None:
-            return self.term_acceleration
-        of_one_term = (jacobian != 0).sum(0) == 1
-        kept = self.term_acceleration @ np.sign(jacobian)
-        return np.where(of_one_term, kept, super().acceleration(jacobian))
-
-    def design(self, new_rows: Any) -> np.ndarray:
-        return super().design(new_rows) if self.model is None else self.exact.design(new_rows)
-
-    def require(self, ability: str) -> None:
-        if ability == "double" and not self.coverage.double:
-            raise InputError("This generator covers one level of weights. Train with double=True.")
-        if ability == "folds" and self.folds is None:
-            raise InputError("This generator covers no folds. Train with folds=10, for example.")
-        if ability == "folds" and self.model is None:
-            raise InputError("Held-out losses need the data: use gms.load(path, model=model).")
-
-    def _finish(self, weights: np.ndarray, params: Tensor) -> Solution:
-        broken = ~params.sum(2).isfinite()
-        solution = Solution(
-            params,
-            broken * Status.NOT_CONVERGED,
-            broken.new_zeros(params.shape[2], dtype=torch.long),
-        )
-        if self.model is not None and self.polish:
-            solver, rows = self.model.solver, torch.from_numpy(self.units.spread(weights))
-            starts, solution = params.to(solver.fits.device), Solution.blank(len(rows), solver.fits)
-            for point in range(len(self.grid)):
-                solution[:, point] = solver.polish(point, rows, starts[:, point], self.polish)
-        return solution

@@ -11,58 +11,14 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from gms.errors import SeparationError, listed, warn
-from gms.hardware import chunk_size, precise_device
+from gms.hardware import precise_device
 from gms.losses.composite import Composite
 from gms.losses.count_pairs import CountPairs
+from gms.losses.pair_cells import PairCells
 from gms.tall import Matrix, rowwise, whole
 
 # An estimate that reaches one of these is on the boundary.
 RHO_MARGIN, LEAST_XI = 1e-5, 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class _Cells:
-    """The distinct (pair, y, z) in the data. There are far fewer than rows times pairs.
-
-    Attributes:
-        of_row: each row's cell for each pair, (n, K).
-        rows, starts: the rows of each cell in turn, and where each cell's begin.
-    """
-
-    pair: Tensor
-    y: Tensor
-    z: Tensor
-    of_row: Tensor
-    rows: Tensor
-    starts: Tensor
-
-    @classmethod
-    def of(cls, counts: Tensor, pairs: Tensor) -> "_Cells":
-        columns, base = counts.T.long().contiguous(), int(counts.max()) + 1
-        keys, labels, rows, sizes, seen = [], [], [], [], 0
-        for first, second in pairs.T.tolist():
-            key, label, size = (columns[first] * base + columns[second]).unique(True, True, True)
-            labels.append((label + seen).int())
-            rows.append(label.argsort().int())
-            keys.append(key)
-            sizes.append(size)
-            seen += len(key)
-        pair = torch.repeat_interleave(pairs.new_tensor([len(key) for key in keys]))
-        key, size = torch.cat(keys), torch.cat(sizes)
-        starts = size.cumsum(0) - size
-        return cls(pair, key // base, key % base, torch.stack(labels, 1), torch.cat(rows), starts)
-
-    def weights(self, by_row: Tensor) -> Tensor:
-        """From (B, n) to (cells, B)."""
-        return embedding_bag(self.rows, by_row.T.contiguous(), self.starts, mode="sum")
-
-    def parts(self, n_draws: int) -> Iterator[slice]:
-        terms = (torch.minimum(self.y, self.z) + 4).cumsum(0)
-        _, sizes = (terms // chunk_size(8 * n_draws, terms.device)).unique_consecutive(
-            return_counts=True
-        )
-        ends = sizes.cumsum(0).tolist()
-        return (slice(start, end) for start, end in zip([0, *ends], ends, strict=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,8 +162,8 @@ class GammaFrailty(Composite):
         return f"rho is {rho:.3f}. The items are {how}, above all {names}. Drop such items."
 
     @cached_property
-    def _cells(self) -> _Cells:
-        return _Cells.of(self.counts, self.pairs)
+    def _cells(self) -> PairCells:
+        return PairCells.of(self.counts, self.pairs)
 
     @cached_property
     def _lags(self) -> Tensor:

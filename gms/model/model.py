@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gms.errors import ConvergenceWarning, InputError, check_choice, check_count, listed, warn
-from gms.grid import Grid, Setting, as_axis
+from gms.grid import Grid, Setting
 from gms.hardware import Device, as_device, precise_device
 from gms.losses import NAMED_LOSSES, LinearObjective, Loss, Objective
 from gms.losses.composite import ComponentSum
@@ -20,11 +20,12 @@ from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.model.new_rows import RowReader, binary_labels
 from gms.model.own_loss import read_own_loss
+from gms.model.penalising import unpenalised_columns, with_penalty
 from gms.model.sampling import Sampling, read_sampling
 from gms.penalties import ElasticNet, Penalty
 from gms.rows import Rows
-from gms.solvers import Problem, ProximalSolver, Solution, Status, solver_for
-from gms.tall import Matrix, as_matrix, extremes, moved, rowwise, triangle
+from gms.solvers import Problem, Solution, Status, solver_for
+from gms.tall import as_matrix, moved
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
 from gms.weights.schemes import UserSampler, as_scheme
@@ -92,7 +93,9 @@ class Model:
             )
         rounding = 5e-7 if "32" in str(getattr(X, "dtype", "")) else 1e-9
         matrix = as_matrix(design)
-        arrays.check_rank(*_unpenalised(matrix, sampling.prior > 0, terms, penalty), rounding)
+        arrays.check_rank(
+            *unpenalised_columns(matrix, sampling.prior > 0, terms, penalty), rounding
+        )
         if isinstance(X, pd.DataFrame):
             self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
 
@@ -210,7 +213,7 @@ class Model:
         grid = Grid(eta=loss.eta if loss else None)
         problem = Problem(objective, prior, frequency, sampling.units, terms, grid, start, device)
         if penalty is not None:
-            problem = _penalised(problem, penalty)
+            problem = with_penalty(problem, penalty)
             lam = problem.grid.lam
             title += f"; {penalty!r}" + (f", lam = {lam:g}" if isinstance(lam, float) else "")
         self.solver, self.sampling = solver_for(problem), sampling
@@ -306,31 +309,3 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({'; '.join(self.description.lines)})"
-
-
-def _unpenalised(
-    design: Matrix, used: np.ndarray, terms: list[str], penalty: ElasticNet | Penalty | None
-) -> tuple[np.ndarray, list[str]]:
-    """The columns that get no penalty, so must not be collinear, as the triangle of their QR."""
-    marks, free = torch.from_numpy(used), torch.ones(len(terms), dtype=torch.bool)
-    if penalty is not None:
-        low, high = extremes(design, marks)
-        free = torch.from_numpy(np.isin(terms, getattr(penalty, "exclude", [])))
-        free |= (low == high) & (low != 0)
-    columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], design, marks)
-    return triangle(columns)[: used.sum()].numpy(), [
-        term for term, kept in zip(terms, free, strict=True) if kept
-    ]
-
-
-def _penalised(problem: Problem, penalty: ElasticNet | Penalty) -> Problem:
-    objective = problem.objective
-    if not isinstance(penalty, ElasticNet | Penalty):
-        raise InputError("penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty.")
-    if isinstance(objective, LinearObjective) and not objective.loss.smooth:
-        raise InputError("A penalty needs a smooth loss. For a robust penalised fit use gms.Huber.")
-    first = objective.data[0]
-    design = first if first.shape[1:] == problem.start.shape else None
-    problem = replace(problem, penalty=penalty.bind(problem.terms, design, problem.prior))
-    lam = penalty.lam or as_axis("lam", ProximalSolver(problem).automatic_path(), 0)
-    return replace(problem, grid=replace(problem.grid, lam=lam))

@@ -1,7 +1,8 @@
 """Exact solvers for many weight vectors at once: smooth, penalised and quantile."""
 
 from gms.losses import LinearObjective
-from gms.solvers.base import Linearisation, Problem, Solution, Solver, Status
+from gms.solvers.base import Linearisation, Solution, Solver, Status
+from gms.solvers.problem import Problem
 from gms.solvers.proximal import ProximalSolver
 from gms.solvers.quantile import QuantileSolver
 from gms.solvers.smooth import SmoothSolver

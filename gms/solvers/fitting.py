@@ -90,7 +90,7 @@ def _by_gradients(
         return None
     local, search = objective.around(start, basis := basis @ root), Lbfgs(origin[None])
     # Near enough for the Hessian to be that of the minimum, which a last Newton step then reaches.
-    limit = min(1e-14, 1e-9 * typical_variance(local.scores(origin, eta), prior, start, basis))
+    limit = min(1e-16, 1e-9 * typical_variance(local.scores(origin, eta), prior, start, basis))
     for _ in range(MAX_GRADIENT_STEPS):
         gradient = local.gradient(search.points, prior[None], eta)
         if not gradient.square().sum() > limit:

@@ -14,10 +14,11 @@ from gms.losses import Linear, LinearObjective, Objective
 from gms.losses.objective import block_of
 from gms.penalties import constant_columns
 from gms.solvers.active_set import l1_quadratic_step, steepest_slope
-from gms.solvers.base import Linearisation, Problem, Solution, Solver, Status
+from gms.solvers.base import Linearisation, Solution, Solver, Status
 from gms.solvers.fitting import fit_smooth, separation_error
 from gms.solvers.least_squares import penalised_path
 from gms.solvers.newton import MAX_STEPS, Proposal, descend, exceeds
+from gms.solvers.problem import Problem
 from gms.solvers.whitening import flat_terms, inverse_root
 from gms.tall import held, rowwise
 

@@ -12,10 +12,11 @@ from gms.errors import ConvergenceError
 from gms.grid import Setting
 from gms.hardware import chunk_size
 from gms.losses import LinearObjective
-from gms.solvers.base import Linearisation, Problem, Solution, Solver, Status
+from gms.solvers.base import Linearisation, Solution, Solver, Status
 from gms.solvers.fitting import rough_fit
 from gms.solvers.interior_point import interior_point
 from gms.solvers.newton import CURVATURE_FLOOR, exceeds
+from gms.solvers.problem import Problem
 from gms.solvers.whitening import design_basis, flat_terms, inverse_root
 from gms.tall import extremes, rowwise, summed, whole
 

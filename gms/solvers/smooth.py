@@ -15,10 +15,11 @@ from gms.grid import Setting
 from gms.hardware import chunk_size, has_fast_bfloat16, spans
 from gms.losses import LinearObjective, Objective
 from gms.losses.predictor import PredictorObjective
-from gms.solvers.base import Linearisation, Problem, Solution, Solver, Status
+from gms.solvers.base import Linearisation, Solution, Solver, Status
 from gms.solvers.fitting import fit_smooth, typical_variance
 from gms.solvers.lbfgs import Lbfgs
 from gms.solvers.newton import CURVATURE_FLOOR, newton
+from gms.solvers.problem import Problem
 from gms.solvers.support import Support
 from gms.solvers.whitening import flat_terms
 from gms.tall import is_mapped

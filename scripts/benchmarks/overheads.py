@@ -41,7 +41,8 @@ def steps(model):
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    managed = timed(Trainer(logger=False, max_epochs=-1, **quiet).fit, module)[1]
+    Trainer(logger=False, max_epochs=-1, **quiet).fit(module)
+    managed = module._history[-1][2]  # from the first step to the last
     (optimizer,), (schedule,) = module.configure_optimizers()
 
     def bare():

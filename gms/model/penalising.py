@@ -1,0 +1,41 @@
+"""A model's penalty: which columns it leaves free, and its path."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from gms.errors import InputError
+from gms.grid import as_axis
+from gms.losses import LinearObjective
+from gms.penalties import ElasticNet, Penalty
+from gms.solvers import Problem, ProximalSolver
+from gms.tall import Matrix, extremes, rowwise, triangle
+
+
+def unpenalised_columns(
+    design: Matrix, used: np.ndarray, terms: list[str], penalty: ElasticNet | Penalty | None
+) -> tuple[np.ndarray, list[str]]:
+    """The columns that get no penalty, so must not be collinear, as the triangle of their QR."""
+    marks, free = torch.from_numpy(used), torch.ones(len(terms), dtype=torch.bool)
+    if penalty is not None:
+        low, high = extremes(design, marks)
+        free = torch.from_numpy(np.isin(terms, getattr(penalty, "exclude", [])))
+        free |= (low == high) & (low != 0)
+    columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], design, marks)
+    return triangle(columns)[: used.sum()].numpy(), [
+        term for term, kept in zip(terms, free, strict=True) if kept
+    ]
+
+
+def with_penalty(problem: Problem, penalty: ElasticNet | Penalty) -> Problem:
+    objective = problem.objective
+    if not isinstance(penalty, ElasticNet | Penalty):
+        raise InputError("penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty.")
+    if isinstance(objective, LinearObjective) and not objective.loss.smooth:
+        raise InputError("A penalty needs a smooth loss. For a robust penalised fit use gms.Huber.")
+    first = objective.data[0]
+    design = first if first.shape[1:] == problem.start.shape else None
+    problem = replace(problem, penalty=penalty.bind(problem.terms, design, problem.prior))
+    lam = penalty.lam or as_axis("lam", ProximalSolver(problem).automatic_path(), 0)
+    return replace(problem, grid=replace(problem.grid, lam=lam))
