@@ -63,6 +63,8 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
         raise InputError(f"{name} must be one of {listed(options, 20)}, not {value!r}.")
 
 
-def check_level(level: float) -> None:
+def check_level(level: float, *, of_interval: bool = True) -> None:
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    if of_interval and level in (0.001, 0.01, 0.05, 0.1):
+        warn(f"level={level} is a {level:.1%} interval. For the usual one, pass {1 - level:g}.")

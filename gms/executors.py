@@ -6,7 +6,7 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -158,14 +158,10 @@ def _run_stored(path: Path, n_workers: int, part: slice) -> Any:
 def _on_dask(job: Job[Any], client: Any) -> Iterator[tuple[Submit, int]]:
     """The job is the result of a task, so Dask can make it again if its workers are lost."""
     threads = client.nthreads()
-    hosts = [address.rpartition(":")[0] for address in threads]
-    crowd = max(
-        (
-            sum(n for n, h in zip(threads.values(), hosts, strict=True) if h == host)
-            for host in hosts
-        ),
-        default=1,
-    )
+    by_host: Counter[str] = Counter()
+    for address, count in threads.items():
+        by_host[address.rpartition(":")[0]] += count
+    crowd = max(by_host.values(), default=1)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(_Parcel, cloudpickle.dumps(job), pure=False)

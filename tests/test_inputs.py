@@ -276,3 +276,21 @@ def test_an_empty_table_and_a_short_one(frame):
         gms.Model.from_formula(FORMULA, frame[:0])
     with pytest.raises(gms.InputError, match=r"fewer rows \(2\) than terms \(3\)"):
         gms.Model.from_formula("y ~ x + z", frame, weights=1 * (frame.index < 2))
+
+
+def test_a_newcomers_mistakes_are_named(frame):
+    table = frame.assign(answer=np.where(frame["event"], "yes", "no"))
+    for formula, data, advice in [
+        ("y ~ I(x^2)", table, r"I\(x\*\*2\)"),
+        ("y ~ factor(times)", table, r"C\(x\)"),
+        ("y ~ x + (1|family)", table, "cluster="),
+        ("answer ~ x", table, "loss='logistic'"),
+        ("y ~ x", "data.csv", "Read a file first"),
+        (table, "y ~ x", "a formula, then a table"),
+    ]:
+        with pytest.raises(gms.InputError, match=advice):
+            gms.Model.from_formula(formula, data)
+    with pytest.raises(gms.InputError, match="from_formula"):
+        gms.Model("y ~ x", table)
+    with pytest.warns(gms.StatisticalWarning, match=r"pass 0\.95"):
+        gms.Model.from_formula("y ~ x", table).fit().conf_int(0.05)

@@ -63,7 +63,9 @@ def cv(arguments: Namespace) -> Result:
         output.save_picture(result.plot(level=level), arguments.plot)
     facts = {"seed": options["seed"], "n_failed": result.n_failed}
     facts |= {"lam_min": result.lam_min, "lam_1se": result.lam_1se}
-    return Result([*notes, f"seed {options['seed']}"], table, facts)
+    # A path's hundred rows scroll the choice away.
+    footer = f"\n{summary.lines[-1]}\n" if len(table) > 20 else ""
+    return Result([*notes, f"seed {options['seed']}"], table, facts, footer)
 
 
 COMMANDS = {command.__name__: command for command in (bootstrap, train, draw, info, cv)}

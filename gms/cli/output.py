@@ -24,11 +24,12 @@ FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`notes` head the table. `facts` are further keys of the JSON."""
+    """`notes` head the table and `footer` ends it. `facts` are further keys of the JSON."""
 
     notes: Sequence[str]
     table: pd.DataFrame
     facts: dict[str, Any] = field(default_factory=dict)
+    footer: str = ""
 
 
 def show(result: Result, form: str, warnings: list[str], quiet: bool) -> None:
@@ -40,7 +41,7 @@ def show(result: Result, form: str, warnings: list[str], quiet: bool) -> None:
         sys.stderr.write("" if quiet else notes)
     else:
         table = result.table.rename(index=_printable)
-        text = f"{notes}\n{table.to_string(float_format='{:.5g}'.format)}\n"
+        text = f"{notes}\n{table.to_string(float_format='{:.5g}'.format)}\n{result.footer}"
     encoding = sys.stdout.encoding or "utf-8"
     sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
     sys.stdout.flush()

@@ -15,6 +15,7 @@ BAD_INPUT, BAD_USAGE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 # The library's messages give their remedies in Python.
 REMEDIES = {
     r"gms\.Lasso\(\)": "--penalty lasso",
+    r"loss='logistic'": "--loss logistic",
     r"gms\.Huber": "--loss huber",
     r"\bdouble=True": "--double",
     r"\bn_groups\b": "--groups",

@@ -79,10 +79,10 @@ class SomeRows:
         self.anchors, self.sums = anchors.to(home), torch.stack(sums).to(home) @ self.frame.basis
         self.etas = None if etas[0] is None else torch.cat(etas).to(home)  # type: ignore[arg-type]
         self.hessians = None
-        if has_second_order(task):
-            self.hessians = self._hessians(anchors[0], task.frame.basis, etas[0], groups.size).to(
-                home
-            )
+        affordable = groups.size * solver.fits.numel() ** 2 <= MAX_HESSIAN_CELLS
+        if len(knots) == 1 and affordable and not task.coverage.knots.quantiles:
+            hessians = self._hessians(anchors[0], task.frame.basis, etas[0], groups.size)
+            self.hessians = hessians.to(home)
 
     def value(self, points: Tensor, question: Question) -> Tensor:
         objective, rows, eta = self._sample(question)
@@ -136,12 +136,3 @@ class SomeRows:
                     local = self.problem.objective.rows(rows).around(theta, basis)
                     total[group] += local.hessian(origin, prior[rows][None], eta)[0]
         return total.flatten(1)
-
-
-def has_second_order(task: Task) -> bool:
-    fits, smooth = task.solver.fits, not task.coverage.knots.quantiles
-    return (
-        len(fits) == 1
-        and smooth
-        and task.coverage.groups.size * fits.numel() ** 2 <= MAX_HESSIAN_CELLS
-    )

@@ -55,7 +55,7 @@ class CrossValidation(Summarised):
 
     def lam_upper(self, level: float = 0.95) -> float:
         """A sparser choice than `lam_min`: the upper `level` quantile of its draws."""
-        check_level(level)
+        check_level(level, of_interval=False)
         return float(self.lam_min_draws.quantile(level, interpolation="higher"))
 
     def band(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
@@ -132,7 +132,8 @@ def cross_validate(
     samples = pd.DataFrame(curves, pd.RangeIndex(n_draws, name="draw"), lams).dropna()
     lines = (
         *weight_map.description.lines,
-        f"{scorer.n_folds}-fold cross-validation; {weight_map.method}"
+        f"{scorer.n_folds}-fold cross-validation of the loss (for a GLM, half the deviance); "
+        + weight_map.method
         + (f"; {n_draws:,} draws, {weight_map.scheme.name} weights" if n_draws else ""),
     )
     return CrossValidation(

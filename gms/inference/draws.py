@@ -158,7 +158,7 @@ class Draws(Summarised):
         `root` gets the draws minus the estimate, a row for each draw, and returns a number for
         each.
         """
-        check_level(level)
+        check_level(level, of_interval=False)
         self._origin.weight_map.check_joint()
         errors = self.samples - self.params
         sizes = np.asarray(np.linalg.norm(errors, axis=1) if root is None else root(errors), float)
@@ -214,7 +214,8 @@ class Draws(Summarised):
 
     def summary(self, level: float = 0.95, method: str | None = None) -> Summary:
         method = method or self._default_method
-        columns = [self.params, self.se, self.bias, self.conf_int(level, method)]
+        bias = self.bias.mask(self.bias.abs() < 1e-12 * self.se, 0)  # the rounding of centred draws
+        columns = [self.params, self.se, bias, self.conf_int(level, method)]
         null_is_zero = self._origin.function is None
         if null_is_zero and self.penalised:
             columns.append(self.selection_frequency)

@@ -52,13 +52,10 @@ def bootstrap(
     check_memory(n_draws, weight_map.params.size)
     stream, failures = weight_map.stream(as_seed(seed)), Failures(weight_map)
     samples = np.empty((n_draws, weight_map.params.size))
-    parts, job = (
-        shares(n_draws, weight_map.chunk, executor),
-        partial(_first_level, weight_map, stream),
-    )
-    for (params, failed), draws in zip(
-        run_jobs(job, parts, executor, "Bootstrap", progress), parts, strict=True
-    ):
+    parts = shares(n_draws, weight_map.chunk, executor)
+    job = partial(_first_level, weight_map, stream)
+    results = run_jobs(job, parts, executor, "Bootstrap", progress)
+    for (params, failed), draws in zip(results, parts, strict=True):
         samples[draws] = params
         failures.extend(failed)
     failures.report("draws")

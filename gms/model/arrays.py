@@ -110,6 +110,8 @@ def check_same_order(**inputs: Any) -> None:
 
 def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
     """The (n, p) design and its terms."""
+    if isinstance(values, str):
+        raise InputError("X is text, not numeric. For a formula, use Model.from_formula.")
     values = values.to_frame() if isinstance(values, pd.Series) else values
     names = [str(name) for name in values.columns] if isinstance(values, pd.DataFrame) else None
     if getattr(values, "ndim", None) == 2:
@@ -150,6 +152,9 @@ def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str
             success, column = str(levels[1]), column == levels[1]
         elif not numeric:
             raise InputError(f"{name} must have two levels, but has {listed(levels)}.")
+    two_labels = not pd.api.types.is_numeric_dtype(column) and column.nunique() == 2
+    if two_labels and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
+        raise InputError(f"{name} is not numeric, but has two labels. Use loss='logistic'.")
     y = numbers(name, column)
     if not (accepted := loss.accepts(torch.from_numpy(y)).numpy()).all():
         row = int(accepted.argmin())

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,8 @@ def read_formula(
     formula: str, data: Any, extras: dict[str, Any], scope: Mapping[str, Any]
 ) -> Table:
     """`extras` are columns by name, expressions or arrays; they lose the same rows."""
+    if isinstance(data, str | PathLike) or isinstance(formula, pd.DataFrame):
+        raise InputError("Give a formula, then a table such as a DataFrame. Read a file first.")
     table = pd.DataFrame(data)
     left, right = _sides(formula, table)
     needed = list(dict.fromkeys(_columns(left, table) + _columns(right, table)))
@@ -122,7 +125,7 @@ def _sides(formula: str, table: pd.DataFrame) -> tuple[SimpleFormula, SimpleForm
         available = {"__formulaic_variables_available__": [str(name) for name in table]}
         parsed = Formula.from_spec(formula, context=available)
     except (FormulaicError, SyntaxError, IndexError) as error:
-        raise InputError(f"Cannot read the formula {formula!r}: {error}") from None
+        raise InputError(f"Cannot read the formula {formula!r}: {error}{_hint(formula)}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (
         isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) == 1
@@ -131,6 +134,16 @@ def _sides(formula: str, table: pd.DataFrame) -> tuple[SimpleFormula, SimpleForm
     if "1" in table:
         _check_not_intercept(formula, table)
     return left, right
+
+
+def _hint(formula: str) -> str:
+    """For habits from R."""
+    hints = {
+        "^": "Write a power as I(x**2).",
+        "factor(": "Write a factor as C(x).",
+        "|": "There are no random effects: pass the groups as cluster=.",
+    }
+    return "".join(f" {hint}" for habit, hint in hints.items() if habit in formula)
 
 
 def _check_not_intercept(formula: str, table: pd.DataFrame) -> None:
@@ -208,7 +221,7 @@ def _evaluate(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, An
         matrix.to_numpy(float)  # an expression may give something other than numbers
         return matrix
     except (FormulaicError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot evaluate the formula: {error}") from None
+        raise InputError(f"Cannot evaluate the formula: {error}{_hint(str(side))}") from None
 
 
 def _check_levels(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any]) -> None:

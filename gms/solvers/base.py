@@ -13,11 +13,7 @@ from gms.grid import Setting
 from gms.hardware import chunk_size, spans
 from gms.losses import LinearObjective
 from gms.solvers.problem import Problem
-from gms.tall import (
-    Matrix,
-    rowwise,
-    squared_lengths,
-)
+from gms.tall import Matrix, rowwise, squared_lengths
 
 
 class Status(IntEnum):

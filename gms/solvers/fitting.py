@@ -29,9 +29,8 @@ def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tenso
 def typical_variance(scores: Matrix, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
     """The sandwich variance along an average whitened direction, kept above rounding error."""
     size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
-    rows = _some_rows(
-        prior, 1 + tall.MAX_HELD_CELLS // 8 // len(theta)
-    )  # enough for what only sets tolerances
+    # It only sets tolerances, so some of many rows will do.
+    rows = _some_rows(prior, 1 + tall.MAX_HELD_CELLS // 8 // len(theta))
     spread = (scores[rows] * prior[rows, None]).square().sum(0).mean() / prior[rows].sum()
     return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
 
