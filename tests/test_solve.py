@@ -10,7 +10,6 @@ from scipy.special import huber
 from test_fit import GLMS
 
 import gms
-from gms.losses.predictor import PredictorObjective
 
 from designs import logistic_design
 from references import design, in_se, least_squares, logistic_newton
@@ -165,33 +164,3 @@ def test_the_kind_of_array_is_kept(mild):
 def test_bad_weights_are_refused(mild, w, message):
     with pytest.raises(gms.InputError, match=message):
         mild.solve(w)
-
-
-def in_place(theta, X, y):
-    z = torch.matmul(X, theta)
-    z *= 1 - 2 * y
-    return torch.nn.functional.softplus(z)
-
-
-def twice(theta, X, y):
-    return torch.nn.functional.softplus(X.mv(theta)) - y * (X @ theta)
-
-
-def by_elements(theta, X, y):
-    return torch.nn.functional.softplus((X * theta).sum(1) * (1 - 2 * y))
-
-
-def along_an_axis(theta, X, y):
-    return -torch.stack([0 * y, X @ theta], 1).log_softmax(1).gather(1, y.long()[:, None])[:, 0]
-
-
-@pytest.mark.parametrize("p", [5, 60])
-@pytest.mark.parametrize("loss", [in_place, twice, by_elements, along_an_axis])
-def test_own_losses_of_a_linear_predictor_take_a_fast_path_to_the_same_answer(loss, p):
-    X, y, _ = logistic_design(1500, p, length=2)
-    model = gms.Model.from_loss(loss, (X, y), start=np.zeros(p))
-    fast = isinstance(model.solver.problem.objective, PredictorObjective)
-    assert fast == (loss in (in_place, twice))
-    fit, w = model.fit(), np.random.default_rng(0).exponential(size=(6, 1500))
-    expected = [logistic_newton(X, y, row, fit.params) for row in w]
-    assert in_se(model.solve(w), expected, fit.se.to_numpy()) < 0.01

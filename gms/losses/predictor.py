@@ -1,12 +1,8 @@
-"""A fast gradient for a user's loss that sees theta only through `X @ theta`.
+"""A fast gradient for a user's loss that sees theta only through a few linear predictors."""
 
-Such a loss is found by calling it with stand-ins for theta and X, whose product is a whole batch of
-linear predictors. Anything else that it does with them fails, and then it takes the general path.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,119 +10,129 @@ from torch.nn.functional import linear
 
 from gms.hardware import chunk_size, spans
 from gms.losses.autograd import AutogradObjective
+from gms.losses.stand_ins import Predictor, beside, losses_at, predictors_of
 from gms.tall import Matrix, whole
 
-
-class _StandIn:
-    """Theta; or with a `product`, the design."""
-
-    def __init__(self, product: Tensor | None = None) -> None:
-        self.product = product
-
-    def __matmul__(self, other: Any) -> Tensor:
-        if self.product is None or not (isinstance(other, _StandIn) and other.product is None):
-            raise TypeError("not the linear predictor")
-        return self.product.clone()  # the loss may change it in place
-
-    matmul = mv = __matmul__
-
-    @classmethod
-    def __torch_function__(
-        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if function in (torch.matmul, torch.mv) and isinstance(args[0], cls) and not kwargs:
-            return args[0] @ args[1]
-        return NotImplemented
+# Each product with an array keeps a whitened design of its own.
+MAX_PRODUCTS = 3
+MAX_PREDICTORS = 16
+# A term this many standard errors from zero moves by 0.0002 of one when rounded to float32.
+MAX_ROUNDED_TERM = 3000
 
 
-def of_predictor(function: Callable[..., Tensor], z: Tensor, rest: Sequence[Tensor]) -> Tensor:
-    """The (B, n) losses at linear predictors z."""
-    return function(_StandIn(), _StandIn(z), *rest)
-
-
-def has_predictor(objective: AutogradObjective, points: Tensor) -> bool:
-    """Whether the stand-ins give the loss's own values at some points, in single precision too."""
-    design, *rest = map(whole, objective.tensors)
-    if (
-        not objective.divisible
-        or design.shape[1:] != points.shape[1:]
-        or not design.is_floating_point()
-    ):
-        return False
+def with_predictors(objective: AutogradObjective, points: Tensor) -> AutogradObjective:
+    """The faster objective, if stand-ins give the loss's own values at some points."""
+    if not objective.divisible:
+        return objective
+    function, data = objective.function, [whole(tensor) for tensor in objective.tensors]
     try:
-        found = of_predictor(objective.function, points @ design.T, rest)
-        of_predictor(objective.function, (points @ design.T).float(), _rounded(rest, torch.float32))
+        values = predictors_of(function, points, data)
+        found, _ = (
+            losses_at(
+                function,
+                points.shape[1],
+                {predictor: value.to(dtype) for predictor, value in values.items()},
+                beside(list(values), data, dtype, points.device),
+            ).to(points.device)
+            for dtype in (torch.float64, torch.float32)
+        )
     except Exception:  # whatever the user's code makes of the stand-ins
-        return False
-    truth = objective.losses(points)
-    return found.shape == truth.shape and torch.allclose(found, truth, 1e-10, 1e-12)
+        return objective
+    truth, n_products = objective.losses(points), sum(one.array is not None for one in values)
+    same = found.shape == truth.shape and torch.allclose(found.double(), truth, 1e-10, 1e-12)
+    if not (same and 0 < n_products <= MAX_PRODUCTS and len(values) <= MAX_PREDICTORS):
+        return objective
+    shared = {field.name: getattr(objective, field.name) for field in fields(objective)}
+    return PredictorObjective(**shared, predictors=tuple(values))
 
 
 @dataclass(frozen=True, eq=False)
 class PredictorObjective(AutogradObjective):
-    """Once whitened, `to` gives it a design and an offset in low precision, for gradients alone."""
+    """Once whitened, `to` gives it designs and offsets in low precision, for gradients alone.
 
-    design: Tensor | None = None
-    offset: Tensor | None = None
+    Attributes:
+        measured: whether the caller checks the rounding. Several predictors may nearly cancel,
+            as an intercept and a column of years do, so they are rounded only then.
+    """
+
+    predictors: tuple[Predictor, ...] = ()
+    measured: bool = False
+    designs: tuple[Tensor, ...] = ()
+    offsets: tuple[Tensor, ...] = ()
     rest: tuple[Tensor, ...] = ()
-
-    @classmethod
-    def like(cls, objective: AutogradObjective) -> "PredictorObjective":
-        names = (field.name for field in fields(AutogradObjective))
-        return cls(**{name: getattr(objective, name) for name in names})
 
     @property
     def rounds(self) -> bool:
-        return True
+        return self.measured or len(self.predictors) == 1
+
+    def for_measuring(self, se: Tensor) -> Self:
+        """A lone term's rounding is one number, which a trial could find small by luck."""
+        assert self.centre is not None
+        lone = [one.terms[0] for one in self.predictors if one.array is None]
+        resolved = (self.centre.abs() < MAX_ROUNDED_TERM * se)[lone].all()
+        return replace(self, measured=bool(resolved))
 
     @torch.enable_grad()
     def is_steady(self, spread: Tensor) -> bool:
         """Whether no row's curvature vanishes or jumps within half a standard error."""
         assert self.centre is not None and self.basis is not None
-        design, *rest = map(whole, self.tensors)
-        shifts = ((design @ self.basis).square_() @ spread.square()).sqrt_()
-        z = design @ self.centre + shifts * shifts.new_tensor([[0], [-0.5], [0.5]])
-        try:
-            losses = of_predictor(self.function, z.requires_grad_(), rest)
-            (slopes,) = torch.autograd.grad(losses.sum(), z, create_graph=True)
-            (curvature,) = torch.autograd.grad(slopes.sum(), z)
-        except (ValueError, RuntimeError):
-            return False
-        curvature = curvature + 1e-6 * curvature.mean()
-        return bool(((curvature[1:] / curvature[0]).log().abs() < 3).all() & (curvature > 0).all())
+        data = [whole(tensor) for tensor in self.tensors]
+        rest = beside(self.predictors, data, torch.float64, self.centre.device)
+        fitted = {one: one.of(self.centre[None], data).expand(3, -1) for one in self.predictors}
+        for predictor, value in fitted.items():
+            shifts = (spread.square() @ predictor.of(self.basis.T, data).square_()).sqrt_()
+            z = value + shifts.expand(self.n_rows) * shifts.new_tensor([[0], [-0.5], [0.5]])
+            moved = fitted | {predictor: z.requires_grad_()}
+            try:
+                losses = losses_at(self.function, len(self.centre), moved, rest)
+                (slopes,) = torch.autograd.grad(losses.sum(), z, create_graph=True)
+                (curvature,) = torch.autograd.grad(slopes.sum(), z)
+            except (ValueError, RuntimeError):
+                return False
+            curvature = curvature + 1e-6 * curvature.mean()
+            if not (((curvature[1:] / curvature[0]).log().abs() < 3) & (curvature[0] > 0)).all():
+                return False
+        return True
 
-    def with_data(self, data: Sequence[Matrix]) -> "PredictorObjective":
-        return PredictorObjective.like(super().with_data(data))
+    def with_data(self, data: Sequence[Matrix]) -> Self:
+        return super().with_data(data)._unrounded()
 
-    def around(self, centre: Tensor, basis: Tensor) -> "PredictorObjective":
-        return PredictorObjective.like(super().around(centre, basis))
+    def around(self, centre: Tensor, basis: Tensor) -> Self:
+        return super().around(centre, basis)._unrounded()
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> "PredictorObjective":
-        moved = PredictorObjective.like(super().to(device, dtype))
-        if dtype == torch.float64 or self.centre is None or self.basis is None:
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        moved = super().to(device, dtype)._unrounded(measured=self.measured)
+        if dtype == torch.float64 or not self.rounds or self.centre is None or self.basis is None:
             return moved
-        design, *rest = map(whole, self.tensors)
-        return replace(
-            moved,
-            design=(self.basis.T @ design.T).to(dtype).to(device).T,
-            offset=(design @ self.centre).float().to(device),
-            rest=tuple(tensor.to(device) for tensor in _rounded(rest, torch.float32)),
-        )
+        data, designs, offsets = [whole(tensor) for tensor in self.tensors], [], []
+        for one in self.predictors:
+            precision = torch.float32 if one.array is None else dtype
+            designs.append(one.of(self.basis.T, data).to(precision).to(device).T)
+            offsets.append(one.of(self.centre[None], data).float().to(device))
+        rest = beside(self.predictors, data, torch.float32, device)
+        return replace(moved, designs=tuple(designs), offsets=tuple(offsets), rest=rest)
 
     @torch.enable_grad()
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
-        if self.design is None or self.offset is None:
+        if not self.designs:
             return super().gradient(theta, weights, eta)
-        slopes = linear(theta.detach().to(self.design.dtype), self.design)
+        assert self.centre is not None
+        # Each table holds a predictor's changes, and then the loss's slopes in it.
+        tables = [linear(theta.detach().to(design.dtype), design) for design in self.designs]
         for draws in spans(len(theta), chunk_size(16 * self.n_rows, theta.device)):
-            z = torch.add(self.offset, slopes[draws]).requires_grad_()
+            pairs = zip(self.offsets, tables, strict=True)
+            z = [torch.add(offset, table[draws]).requires_grad_() for offset, table in pairs]
+            values = dict(zip(self.predictors, z, strict=True))
             try:
-                losses = of_predictor(self.function, z, self.rest)
+                losses = losses_at(self.function, len(self.centre), values, self.rest)
             except ValueError:  # out of the loss's range, as in `_alone`
-                losses = z * torch.nan
-            slopes[draws] = torch.autograd.grad(losses, z, weights[draws].to(losses.dtype))[0]
-        return (slopes @ self.design).to(theta.dtype)
+                losses = z[0].expand(-1, self.n_rows) * torch.nan
+            shares = weights[draws].to(losses.dtype)
+            slopes = torch.autograd.grad(losses, z, shares, materialize_grads=True)
+            for table, slope in zip(tables, slopes, strict=True):
+                table[draws] = slope
+        parts = zip(tables, self.designs, strict=True)
+        return torch.stack([(table @ design).to(theta.dtype) for table, design in parts]).sum(0)
 
-
-def _rounded(tensors: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
-    return [tensor.to(dtype) if tensor.is_floating_point() else tensor for tensor in tensors]
+    def _unrounded(self, *, measured: bool = False) -> Self:
+        return replace(self, measured=measured, designs=(), offsets=(), rest=())

@@ -11,7 +11,7 @@ from torch import Tensor
 from gms.errors import InputError
 from gms.losses import AutogradObjective
 from gms.losses.composite import ComponentSum, OwnComposite
-from gms.losses.predictor import PredictorObjective, has_predictor
+from gms.losses.predictor import with_predictors
 from gms.model.arrays import check_same_order, distinct, matrix_of, numbers, plain
 from gms.tall import Matrix, as_matrix, is_mapped, moved
 
@@ -49,8 +49,8 @@ def read_own_loss(
         tensors = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
     objective = AutogradObjective(function, tensors, *abilities)
     points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
-    if not (composite or is_mapped(*tensors)) and has_predictor(objective, points):
-        objective = PredictorObjective.like(objective)
+    if not (composite or is_mapped(*tensors)):
+        objective = with_predictors(objective, points)
     elif isinstance(function, ComponentSum):
         objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
     if not (finite := objective.losses(theta[None])[0].isfinite()).all():

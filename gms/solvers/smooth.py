@@ -93,6 +93,7 @@ class _Neighbourhood:
         steady = self.exact.steady
         if isinstance(self.exact, PredictorObjective):
             steady = self.exact.is_steady(covariance.diagonal().sqrt())
+            self.exact = self.exact.for_measuring(se)
         self.tolerance = TOLERANCE if steady else TOLERANCE / 10
         self._choose_precisions(covariance, eta)
         by_row = problem.objective.support(centre, basis @ basis.T, eta)

@@ -19,17 +19,21 @@ def ours(n, p, n_draws):
 
 
 def own_loss(n, p, n_draws):
-    """The time of a user's logistic loss over the built-in one's, written in two ways."""
+    """The time of a user's logistic loss over the built-in one's, written in three ways."""
     from torch.nn.functional import softplus
 
     import gms
 
     X, y, _ = logistic_design(n, p)
     losses = {
-        "with X @ theta": lambda theta, X, y: softplus(X @ theta) - y * (X @ theta),
-        "with X @ theta[:]": lambda theta, X, y: softplus((1 - 2 * y) * (X @ theta[:])),
+        "X @ theta": (lambda t, X, y: softplus(X @ t) - y * (X @ t), p),
+        "an intercept apart": (lambda t, X, y: softplus((1 - 2 * y) * (t[0] + X @ t[1:])), p + 1),
+        "a function of theta": (lambda t, X, y: softplus((1 - 2 * y) * (X @ (2 * t))), p),
     }
-    models = {name: gms.Model.from_loss(f, (X, y), start=np.zeros(p)) for name, f in losses.items()}
+    models = {
+        name: gms.Model.from_loss(loss, (X, y), start=np.zeros(n_terms))
+        for name, (loss, n_terms) in losses.items()
+    }
     models["built in"] = gms.Model(X, y, loss="logistic")
     rounds = [
         [timed(gms.bootstrap, model, n_draws, seed=0)[1] for model in models.values()]
