@@ -62,6 +62,19 @@ def test_weighted_solves_and_paths_equal_sklearn(n, p, ratio, standardize):
     np.testing.assert_allclose(model.solve(w, lam=lams), truth[[0, 1, 2], [0, 1, 2]], atol=1e-5)
 
 
+@pytest.mark.parametrize("ratio", [0.05, 0.5, 0.999])
+@pytest.mark.parametrize("lams", [None, [2.0, 0.001], [0.1, 1e-9]], ids=["path", "leap", "tiny"])
+def test_elastic_net_paths_on_nearly_collinear_columns_equal_sklearn(diabetes, ratio, lams):
+    X = np.c_[np.ones(len(diabetes)), diabetes.drop(columns="target")]
+    y, w = diabetes["target"].to_numpy(), np.random.default_rng(0).poisson(size=(3, len(X))) * 1.0
+    model = gms.Model(X, y, penalty=gms.ElasticNet(lams, l1_ratio=ratio))
+    paths = model.solver.solve_grid(torch.tensor(w)).params.numpy()
+    for row, path in zip(w, paths, strict=True):
+        for lam, found in zip(model.fit().params.index.unique("lam"), path, strict=True):
+            truth = sklearn_elastic_net(X, y, row, lam, ratio, True)
+            np.testing.assert_allclose(found, truth, rtol=1e-6, atol=1e-5)
+
+
 def test_duplicated_and_vanishing_columns(frame):
     X, y = design(frame), frame["y"].to_numpy()
     rare, w = np.arange(300) < 3, np.arange(300) >= 3

@@ -1,11 +1,17 @@
-"""Whole lasso and ridge paths for squared loss, from each draw's Gram matrix."""
+"""Whole lasso, ridge and elastic-net paths for squared loss, from each draw's Gram matrix."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
+
+from gms.solvers.newton import solve_factored
+
+# Rounds in which every wrong sign changes. That can cycle, so later ones change only the first.
+BLOCK_ROUNDS = 6
 
 
 def penalised_path(
-    gram: Tensor, moment: Tensor, scale: Tensor, lams: Tensor, *, lasso: bool
+    gram: Tensor, moment: Tensor, scale: Tensor, lams: Tensor, l1_ratio: float
 ) -> tuple[Tensor, Tensor]:
     """Minimise x'Gx / 2 - m'x + lam * penalty(scale * x) for each draw and level.
 
@@ -23,7 +29,10 @@ def penalised_path(
     reduced = reduced.nan_to_num_(0, 0, 0)
     matrix, target = reduced[..., :-1] / scale[:, None], reduced[..., -1]
 
-    path, optimal = (_lasso if lasso else _ridge)(matrix, target, lams)
+    if 0 < l1_ratio < 1:
+        path, optimal = _elastic_net(matrix, target, lams, l1_ratio)
+    else:
+        path, optimal = (_lasso if l1_ratio else _ridge)(matrix, target, lams)
     path /= scale[:, None]
     solution = path.new_empty(*path.shape[:2], gram.shape[1])
     solution[..., inside] = path
@@ -83,3 +92,43 @@ def _lasso(matrix: Tensor, target: Tensor, lams: Tensor) -> tuple[Tensor, Tensor
     pull = torch.baddbmm(target[:, None], path, matrix, alpha=-1).div_(lams[:, None])
     gap = (pull - (pull + 2 * path.sign()).clamp_(-1, 1)).abs_()
     return path, gap.amax((1, 2)) < 1e-7
+
+
+def _elastic_net(
+    matrix: Tensor, target: Tensor, lams: Tensor, l1_ratio: float
+) -> tuple[Tensor, Tensor]:
+    """Its path is curved, so at each level guess the signs, solve for them, and mend the guess."""
+    n_draws, p = target.shape
+    path = target.new_zeros(n_draws, len(lams), p)
+    optimal = torch.ones_like(target[:, 0], dtype=torch.bool)
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    # A term's correlation with the residual of the others: beyond the l1 slope, it is in use.
+    pull, slope, last = target.clone(), torch.zeros_like(target), None
+    for level in lams.argsort(descending=True).tolist():
+        lam, before = float(lams[level]), pull.clone()
+        l1, l2, fall = lam * l1_ratio, lam * (1 - l1_ratio), 0 if last is None else lam - last
+        live = optimal.nonzero()[:, 0]
+        sign = softshrink(pull + fall * slope, l1).sign_()[live]
+        for number in range(BLOCK_ROUNDS + 2 * p):
+            if not len(live):
+                break
+            own, used = matrix[live], sign.abs()
+            system = (own * used[:, None]).mul_(used[..., None])
+            system.diagonal(dim1=1, dim2=2).add_(l2 * used + (1 - used))
+            factor, singular = torch.linalg.cholesky_ex(system)
+            found = solve_factored(factor, (target[live] - l1 * sign) * used)
+            path[live, level] = found
+            pull[live] = target[live] - (found[:, None] @ own)[:, 0] + diagonal[live] * found
+            # Rounding in the solve grows as a pivot shrinks.
+            pivots = factor.diagonal(dim1=1, dim2=2).square() / system.diagonal(dim1=1, dim2=2)
+            optimal[live] = (singular == 0) & (pivots > 1e-7).all(1) & found.isfinite().all(1)
+            entering = softshrink(pull[live], l1 * (1 + 1e-10)).sign_()
+            wanted = torch.where(sign == 0, entering, sign * (sign * found >= 0))
+            wrong = wanted != sign
+            if number >= BLOCK_ROUNDS:
+                wrong &= wrong.cumsum(1) == 1
+            again = wrong.any(1) & optimal[live]
+            live, sign = live[again], torch.where(wrong, wanted, sign)[again]
+        optimal[live] = False
+        slope, last = (pull - before) / fall if fall else slope, lam
+    return path, optimal

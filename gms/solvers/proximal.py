@@ -165,10 +165,10 @@ class ProximalSolver(Solver):
         points = weights.new_zeros(len(weights), len(grid), len(self.means))
         status = points.new_zeros(points.shape[:2], dtype=torch.long)
         left = torch.arange(len(weights), device=weights.device)
-        if batch.gram is not None and self.penalty.l1_ratio in (0, 1) and not self.penalty.function:
+        if batch.gram is not None and not self.penalty.function:
             moment = -self.objective.gradient(self._null.expand(len(weights), -1), weights)
-            lasso = bool(self.penalty.l1_ratio)
-            points, optimal = penalised_path(batch.gram, moment, batch.scale, lams, lasso=lasso)
+            ratio = self.penalty.l1_ratio
+            points, optimal = penalised_path(batch.gram, moment, batch.scale, lams, ratio)
             points += self._null
             left = left[~optimal]
             batch = _Batch(self, weights[left]) if len(left) else batch
