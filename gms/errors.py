@@ -35,6 +35,47 @@ class AccuracyWarning(StatisticalWarning):
     """A generator is too far from the exact solver to trust."""
 
 
+class Message(str):
+    """Text for a Python user, whose `command` says the same to a user of the command line.
+
+    Adding text to a message keeps both wordings. An f-string would keep only the first.
+
+    >>> advice = "Drop 'n_groups', or raise " + option("n_groups", "--groups") + "."
+    >>> advice.command
+    "Drop 'n_groups', or raise --groups."
+    """
+
+    command: str
+
+    def __add__(self, later: str) -> "Message":
+        return option(str(self) + str(later), self.command + for_command(later))
+
+    def __radd__(self, earlier: str) -> "Message":
+        return option(str(earlier) + str(self), for_command(earlier) + self.command)
+
+
+def option(python: str, command: str) -> Message:
+    """A remedy that is spelt one way in Python and another on the command line."""
+    message = Message(python)
+    message.command = command
+    return message
+
+
+def keyword(name: str, value: object = None) -> Message:
+    """A keyword argument whose flag has the same name, such as scheme='poisson'."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return option(f"{name}=", flag)
+    return option(f"{name}={value!r}", flag if value is True else f"{flag} {value}")
+
+
+def for_command(message: object) -> str:
+    """The command line's wording of some text, an error or a warning."""
+    if isinstance(message, Exception) and len(message.args) == 1:
+        message = message.args[0]
+    return message.command if isinstance(message, Message) else str(message)
+
+
 def warn(message: str, category: type[StatisticalWarning] = StatisticalWarning) -> None:
     """Warn at the user's line, however deep in the library the doubt arose."""
     frame: FrameType | None = sys._getframe()

@@ -9,22 +9,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from gms.cli.arguments import UsageError, build_parser
-from gms.errors import InputError, StatisticalWarning
+from gms.errors import InputError, StatisticalWarning, for_command
 
 BAD_INPUT, BAD_USAGE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
-# The library's messages give their remedies in Python.
-REMEDIES = {
-    r"gms\.Lasso\(\)": "--penalty lasso",
-    r"loss='logistic'": "--loss logistic",
-    r"gms\.Huber": "--loss huber",
-    r"\bdouble=True": "--double",
-    r"\bn_groups\b": "--groups",
-    r"\bmax_steps=": "--max-steps",
-    r", draw with polish=,": ",",
-    r"\b(scheme|method)='(\w+)'": r"--\1 \2",
-    r"\bseed=(\d+)": r"--seed \1",
-    r"(?<![\w'])(cluster|strata|weights|block)=(?!')": r"--\1",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UsageError as error:
         return _fail(str(error), BAD_USAGE)
     except InputError as error:
-        return _fail(in_flags(str(error)), BAD_INPUT)
+        return _fail(for_command(error), BAD_INPUT)
     except BrokenPipeError:  # as after `| head`; Python would complain again on its way out
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
@@ -59,23 +46,13 @@ def _run(argv: Sequence[str]) -> None:
             output.show(result, arguments.format, doubts, arguments.quiet)
 
 
-def in_flags(message: str) -> str:
-    """
-    >>> in_flags("Train with double=True.")
-    'Train with --double.'
-    """
-    for python, flag in REMEDIES.items():
-        message = re.sub(python, flag, message)
-    return message
-
-
 @contextmanager
 def _warnings_as_lines() -> Iterator[list[str]]:
     """Print each distinct warning as it comes, and collect them."""
     seen: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (line := _one_line(in_flags(str(message)))) not in seen:
+        if (line := _one_line(for_command(message))) not in seen:
             seen.append(line)
             print(f"gms: warning: {line}", file=sys.stderr)
 

@@ -1,6 +1,7 @@
 """A trained generator."""
 
 from dataclasses import replace
+from functools import reduce
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -127,7 +128,11 @@ class Generator:
     def warn_if_untrusted(self) -> None:
         if concerns := self.report.concerns:
             warn(
-                " ".join(["This generator is not accurate enough to trust.", *concerns]),
+                reduce(
+                    lambda text, concern: text + " " + concern,
+                    concerns,
+                    "This generator is not accurate enough to trust.",
+                ),
                 AccuracyWarning,
             )
 

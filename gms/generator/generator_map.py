@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
+from gms.errors import InputError, keyword, option
 from gms.generator.report import SE_LIMIT
 from gms.generator.storage import Contents
 from gms.model import Model
@@ -45,7 +45,8 @@ class GeneratorMap(WeightMap):
                 f"{self.units.size} subgroups are too few for the joint distribution of "
                 f"{self.params.shape[1]} terms: the standard error of a contrast is typically "
                 f"{report.contrast_error:.0%} off, and simultaneous bands suffer too. Raise "
-                "n_groups, or use the model."
+                + option("n_groups", "--groups")
+                + ", or use the model."
             )
 
     def __call__(self, weights: np.ndarray) -> Solution:
@@ -79,7 +80,11 @@ class GeneratorMap(WeightMap):
 
     def require(self, ability: str) -> None:
         if ability == "double" and not self.coverage.double:
-            raise InputError("This generator covers one level of weights. Train with double=True.")
+            raise InputError(
+                "This generator covers one level of weights. Train with "
+                + keyword("double", True)
+                + "."
+            )
         if ability == "folds" and self.folds is None:
             raise InputError("This generator covers no folds. Train with folds=10, for example.")
         if ability == "folds" and self.model is None:

@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from gms.errors import ConvergenceError, InputError
+from gms.errors import ConvergenceError, InputError, keyword
 from gms.generator.core import Core
 from gms.generator.generator import Generator
 from gms.generator.identity import check_same_identity, identity
@@ -215,7 +215,9 @@ class GeneratorModule(LightningModule):
         saved = checkpoint["gms"]
         if saved["seed"] != self.seed:
             raise InputError(
-                f"The checkpoint was made with seed={saved['seed']}, which fixes the "
+                "The checkpoint was made with "
+                + keyword("seed", saved["seed"])
+                + ", which fixes the "
                 "subgroups. Resume with that seed, and the same model and options."
             )
         check_same_identity(saved.get("identity", {}), self._identity, self._core)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gms.display import Summarised, Summary
-from gms.errors import listed
+from gms.errors import keyword, listed, option
 from gms.figures import panels
 
 if TYPE_CHECKING:
@@ -67,7 +67,8 @@ class Report(Summarised):
     def concerns(self) -> list[str]:
         """Each reason not to trust the generator, with its remedy."""
         limit = KINKED_ERROR_LIMIT if self.kinked else ERROR_LIMIT
-        longer = "Train longer (max_steps=), draw with polish=, or use the model itself."
+        longer = "Train longer (" + keyword("max_steps") + option("), draw with polish=,", "),")
+        longer += " or use the model itself."
         by_point = self.terms.groupby(np.arange(len(self.terms)) // self._n_terms)
         error = max(np.sqrt(by_point["error"].apply(lambda e: (e**2).mean())).max(), self.error)
         se_gap = abs(self.se_ratio - 1)
@@ -75,17 +76,17 @@ class Report(Summarised):
         term_gaps = np.log(self.terms["se_ratio"]).abs()
         off = term_gaps.index[term_gaps > TERM_SE_LIMIT + 4 * noise]
         checks = [
-            (error, limit, f"Its error reaches {error:.2f} SD. {longer}"),
+            (error, limit, f"Its error reaches {error:.2f} SD. " + longer),
             (self.between_error, limit, "It is inaccurate between grid points. Use a finer grid."),
             (
                 self.inner_error,
                 INNER_ALLOWANCE * limit,
-                f"Its inner draws are inaccurate. {longer}",
+                "Its inner draws are inaccurate. " + longer,
             ),
             (
                 se_gap,
                 SE_LIMIT + 2 * noise / self._n_terms**0.5,
-                f"Its standard errors are {se_gap:.0%} off. {longer}",
+                f"Its standard errors are {se_gap:.0%} off. " + longer,
             ),
             (
                 len(off),
@@ -97,10 +98,13 @@ class Report(Summarised):
                 self.subgroup_error,
                 SE_LIMIT,
                 f"Its subgroups put {self.subgroup_error:.0%} of noise on standard errors. "
-                "Raise n_groups and keep balance=True. A sampler of your own must treat all units "
-                "alike.",
+                + option(
+                    "Raise n_groups and keep balance=True. A sampler of your own must treat all "
+                    "units alike.",
+                    "Raise --groups.",
+                ),
             ),
-            (self.cv_error, CV_LIMIT, f"Its cross-validation curve is inaccurate. {longer}"),
+            (self.cv_error, CV_LIMIT, "Its cross-validation curve is inaccurate. " + longer),
             (
                 self.tied_share,
                 TIED_LIMIT,
@@ -111,7 +115,7 @@ class Report(Summarised):
                 self.n_failed,
                 0,
                 f"{self.n_failed} of {self.n_draws} test draws have no exact solution, yet it "
-                "answers them. Use Bayesian weights, strata= or a penalty.",
+                "answers them. Use Bayesian weights, " + keyword("strata") + " or a penalty.",
             ),
         ]
         return [text for value, most, text in checks if value is not None and not value <= most]

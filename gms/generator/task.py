@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
+from gms.errors import InputError, keyword
 from gms.generator.anchor import Anchor, Frame, build_anchor, expand, frame_of, no_anchor
 from gms.generator.knots import Knots
 from gms.generator.recipe import Recipe
@@ -118,7 +118,9 @@ def prepare(
     problem, rng = model.solver.problem, random_source(seed, Purpose.PARTITION)
     if scheme.name == "moving":
         raise InputError(
-            "Overlapping blocks cannot be cut into subgroups. With block=, any other scheme "
+            "Overlapping blocks cannot be cut into subgroups. With "
+            + keyword("block")
+            + ", any other scheme "
             "resamples whole blocks that do not overlap."
         )
     if double:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gms.display import Summarised, Summary
-from gms.errors import InputError, check_count, check_level
+from gms.errors import InputError, check_count, check_level, option
 from gms.executors import run_jobs, shares
 from gms.hardware import Device, check_memory
 from gms.inference import doubts, intervals, plots
@@ -110,7 +110,9 @@ def cross_validate(
     if grid.lam is None or "eta" in grid.axes:
         raise InputError(
             "Cross-validation chooses a penalty level, so it needs a model with a penalty, such "
-            "as gms.Lasso(), and a single value of the loss's parameter."
+            "as "
+            + option("gms.Lasso()", "--penalty lasso")
+            + ", and a single value of the loss's parameter."
         )
     weight_map.require("folds")
     check_memory(n_draws, len(grid))

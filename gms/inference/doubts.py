@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from gms.errors import InputError, check_choice, listed, warn
+from gms.errors import InputError, check_choice, keyword, listed, warn
 from gms.inference.intervals import DOUBLE_METHODS, SINGLE_METHODS, Bound, Sample, falls_back
 from gms.inference.origin import Origin
 
@@ -32,7 +32,9 @@ def check_method(method: str, sample: Sample, origin: Origin) -> None:
     if method in ("bc", "bca") and not scheme.unit_skewness:
         raise InputError(
             f"BC and BCa intervals need weights whose skewness is one, and {scheme.name} weights "
-            "would give wrong ends. Use scheme='multinomial', 'poisson' or 'mammen'."
+            "would give wrong ends. Use "
+            + keyword("scheme", "multinomial")
+            + ", 'poisson' or 'mammen'."
         )
 
 
@@ -48,11 +50,15 @@ def check_draws(method: str, sample: Sample, origin: Origin, index: pd.Index) ->
     size = np.abs(sample.bias) / np.where(sample.se > 0, sample.se, np.inf)
     limit = PERCENTILE_BIAS_LIMIT if method == "percentile" else BIAS_LIMIT
     if (biased := size > limit + 3 / np.sqrt(len(sample.draws))).any():
-        remedy = "Use method='basic'." if method == "percentile" else "Consider fewer terms."
+        remedy = (
+            "Use " + keyword("method", "basic") + "."
+            if method == "percentile"
+            else "Consider fewer terms."
+        )
         warn(
             f"The bootstrap bias is up to {size.max():.2f} standard errors, for "
             f"{listed(index[biased])}, so {method} intervals may cover less than they claim. "
-            f"{remedy}"
+            + remedy
         )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gms.errors import ConvergenceError, ConvergenceWarning, listed, warn
+from gms.errors import ConvergenceError, ConvergenceWarning, keyword, listed, warn
 from gms.solvers import Solution
 from gms.weight_map import WeightMap
 
@@ -51,10 +51,14 @@ class Failures:
             message += f": their weights separate the data or leave no rows for {names}"
         remedy = "Merge rare levels, or add a penalty."
         if self._scheme != "bayesian":
-            remedy = "Use Bayesian weights, which keep every row, or strata= to keep rare levels."
+            remedy = (
+                "Use Bayesian weights, which keep every row, or "
+                + keyword("strata")
+                + " to keep rare levels."
+            )
         if total - self.count < 2:
-            raise ConvergenceError(f"{message}. {remedy}")
+            raise ConvergenceError(f"{message}. " + remedy)
         warn(
-            f"{message}. They are left out, which can narrow intervals. {remedy}",
+            f"{message}. They are left out, which can narrow intervals. " + remedy,
             ConvergenceWarning,
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gms.errors import ConvergenceError, InputError
+from gms.errors import ConvergenceError, InputError, keyword
 from gms.executors import within
 from gms.hardware import chunk_size, spans
 from gms.inference.failures import Failures
@@ -55,7 +55,9 @@ class Scorer:
         if failures.count:
             raise ConvergenceError(
                 f"The fit did not converge without {failures.count} of the folds. A fold may "
-                "hold all the events, or a whole level of an unpenalised term: use strata=."
+                "hold all the events, or a whole level of an unpenalised term: use "
+                + keyword("strata")
+                + "."
             )
         losses, sizes = losses[0, sizes[0] > 0], sizes[0, sizes[0] > 0]
         mean = losses.sum(0) / sizes.sum()

@@ -8,7 +8,7 @@ import scipy
 import torch
 
 from gms import limits
-from gms.errors import InputError, listed
+from gms.errors import InputError, keyword, listed, option
 from gms.hardware import spans
 from gms.losses import Loss
 from gms.mapped import mapping_of
@@ -154,7 +154,9 @@ def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str
             raise InputError(f"{name} must have two levels, but has {listed(levels)}.")
     two_labels = not pd.api.types.is_numeric_dtype(column) and column.nunique() == 2
     if two_labels and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
-        raise InputError(f"{name} is not numeric, but has two labels. Use loss='logistic'.")
+        raise InputError(
+            f"{name} is not numeric, but has two labels. Use " + keyword("loss", "logistic") + "."
+        )
     y = numbers(name, column)
     if not (accepted := loss.accepts(torch.from_numpy(y)).numpy()).all():
         row = int(accepted.argmin())
@@ -176,7 +178,7 @@ def check_rank(design: np.ndarray, terms: list[str], tolerance: float) -> None:
     if len(design) < len(terms):
         raise InputError(
             f"There are fewer rows ({len(design)}) than terms ({len(terms)}). Drop terms, or add "
-            "a penalty such as gms.Lasso()."
+            "a penalty such as " + option("gms.Lasso()", "--penalty lasso") + "."
         )
     scale = np.abs(design).max(0)
     triangle = torch.linalg.qr(torch.from_numpy(design / np.where(scale, scale, 1)), "r").R.numpy()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 
-from gms.errors import InputError, listed
+from gms.errors import InputError, keyword, listed
 from gms.limits import MAX_LEVELS
 from gms.model.arrays import check_size
 
@@ -86,6 +86,8 @@ def _width(expression: str, table: pd.DataFrame) -> int:
     if (n_levels := column.nunique()) > MAX_LEVELS:
         raise InputError(
             f"The factor {name!r} has {n_levels:,} levels, above the limit of "
-            f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as cluster=."
+            f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as "
+            + keyword("cluster")
+            + "."
         )
     return max(n_levels - 1, 1)

@@ -6,6 +6,8 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from os import PathLike
 from typing import Any
 
@@ -15,7 +17,7 @@ from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
-from gms.errors import InputError, listed
+from gms.errors import InputError, keyword, listed
 from gms.model.arrays import distinct, one_per_row
 from gms.model.columns import check_factors, plain_types, wrapped_column
 from gms.rows import Rows, aligned
@@ -125,7 +127,7 @@ def _sides(formula: str, table: pd.DataFrame) -> tuple[SimpleFormula, SimpleForm
         available = {"__formulaic_variables_available__": [str(name) for name in table]}
         parsed = Formula.from_spec(formula, context=available)
     except (FormulaicError, SyntaxError, IndexError) as error:
-        raise InputError(f"Cannot read the formula {formula!r}: {error}{_hint(formula)}") from None
+        raise InputError(f"Cannot read the formula {formula!r}: {error}" + _hint(formula)) from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not (
         isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) == 1
@@ -141,9 +143,9 @@ def _hint(formula: str) -> str:
     hints = {
         "^": "Write a power as I(x**2).",
         "factor(": "Write a factor as C(x).",
-        "|": "There are no random effects: pass the groups as cluster=.",
+        "|": "There are no random effects: pass the groups as " + keyword("cluster") + ".",
     }
-    return "".join(f" {hint}" for habit, hint in hints.items() if habit in formula)
+    return reduce(add, (" " + hint for habit, hint in hints.items() if habit in formula), "")
 
 
 def _check_not_intercept(formula: str, table: pd.DataFrame) -> None:
@@ -221,7 +223,7 @@ def _evaluate(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, An
         matrix.to_numpy(float)  # an expression may give something other than numbers
         return matrix
     except (FormulaicError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot evaluate the formula: {error}{_hint(str(side))}") from None
+        raise InputError(f"Cannot evaluate the formula: {error}" + _hint(str(side))) from None
 
 
 def _check_levels(side: SimpleFormula, table: pd.DataFrame, context: Mapping[str, Any]) -> None:

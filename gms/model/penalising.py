@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from gms.errors import InputError
+from gms.errors import InputError, option
 from gms.grid import as_axis
 from gms.losses import LinearObjective
 from gms.penalties import ElasticNet, Penalty
@@ -33,7 +33,11 @@ def with_penalty(problem: Problem, penalty: ElasticNet | Penalty) -> Problem:
     if not isinstance(penalty, ElasticNet | Penalty):
         raise InputError("penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty.")
     if isinstance(objective, LinearObjective) and not objective.loss.smooth:
-        raise InputError("A penalty needs a smooth loss. For a robust penalised fit use gms.Huber.")
+        raise InputError(
+            "A penalty needs a smooth loss. For a robust penalised fit use "
+            + option("gms.Huber", "--loss huber")
+            + "."
+        )
     first = objective.data[0]
     design = first if first.shape[1:] == problem.start.shape else None
     problem = replace(problem, penalty=penalty.bind(problem.terms, design, problem.prior))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gms.errors import InputError, check_count, warn
+from gms.errors import InputError, check_count, keyword, warn
 from gms.model.arrays import labels, numbers, one_per_row, row_name
 from gms.weights.units import Units
 
@@ -43,7 +43,9 @@ def read_sampling(
         row_weights("frequency", frequency, n_rows),
     )
     if (counts != np.rint(counts)).any():
-        raise InputError("frequency must hold whole counts. For sampling weights use weights=.")
+        raise InputError(
+            "frequency must hold whole counts. For sampling weights use " + keyword("weights") + "."
+        )
     counts = counts * (given > 0)
     if not counts.any():
         raise InputError("Every row has a weight or a frequency of zero.")
@@ -88,7 +90,7 @@ def _clusters(n_rows: int, cluster: Any, block: int | None) -> tuple[np.ndarray 
             (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
         )
     if cluster is not None:
-        raise InputError("Give cluster= or block=, not both.")
+        raise InputError("Give " + keyword("cluster") + " or " + keyword("block") + ", not both.")
     return np.arange(n_rows) // check_count("block", block), "blocks"
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gms.errors import InputError, check_count
+from gms.errors import InputError, check_count, option
 from gms.weights.units import Units
 
 DEFAULT_GROUPS = 100
@@ -82,7 +82,8 @@ def random_partition(
         n_groups = min(max(DEFAULT_GROUPS, GROUPS_PER_CELL * len(sizes)), units.size)
     if not least.sum() <= check_count("n_groups", n_groups) <= units.size:
         raise InputError(
-            f"n_groups must lie between {least.sum()} (two for each stratum and fold) and "
+            option("n_groups", "--groups")
+            + f" must lie between {least.sum()} (two for each stratum and fold) and "
             f"{units.size} (the rows or clusters), not {n_groups}."
         )
     shares = least.copy()

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.random import Generator as Rng
 
-from gms.errors import InputError, check_choice
+from gms.errors import InputError, check_choice, keyword
 from gms.weights.units import Units, group_sums
 
 UserSampler = Callable[[Rng, int, int], np.ndarray]
@@ -53,7 +53,10 @@ class Scheme:
             return units
         if units.block is None or units.of_row is None or units.strata is not None:
             raise InputError(
-                "scheme='moving' needs a model with block= (the block length) and no strata."
+                keyword("scheme", "moving")
+                + " needs a model with "
+                + keyword("block")
+                + " (the block length) and no strata."
             )
         return Units(len(units.of_row), block=units.block)
 
@@ -184,5 +187,6 @@ def check_nests(scheme: Scheme) -> None:
     if not scheme.nests:
         raise InputError(
             f"{scheme.name} weights cannot be resampled again. A double bootstrap needs "
-            "scheme='bayesian' or 'multinomial'."
+            + keyword("scheme", "bayesian")
+            + " or 'multinomial'."
         )
