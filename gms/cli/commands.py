@@ -37,10 +37,13 @@ def draw(arguments: Namespace) -> Result:
 
 
 def train(arguments: Namespace) -> Result | None:
-    from lightning.pytorch.utilities import rank_zero_only
-
     generator = _trained(build_model(arguments), arguments)
-    if getattr(rank_zero_only, "rank", 0):  # with several devices, each runs this whole command
+    if not generator._writes:  # with several devices, each runs this whole command
+        if arguments.devices == 1:
+            raise InputError(
+                f"{arguments.output} was not written: this process was taken for a later rank of "
+                "a distributed job. Run it outside the launcher."
+            )
         return None
     generator.save(arguments.output)
     return _describe(generator, arguments)
