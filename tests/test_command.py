@@ -162,6 +162,57 @@ def test_column_names_are_never_run_here_or_in_a_spreadsheet(run, frame):
     assert "\x1b" not in run(line).out and not Path("made").exists()
 
 
+@pytest.mark.parametrize(
+    ("formula", "flags"),
+    [
+        ("y ~ x + level", "--weights w --cluster family"),
+        ("y ~ np.log(size) + C(level, Sum) + I(Q('x') * `z`)", "--strata level --frequency times"),
+        ("count ~ x + I(level == 'b')", "--loss poisson --offset 'log(size) + x / 9'"),
+        ("y ~ . - count - sum - np", "--offset w --weights w --penalty ridge --lam 0.1"),
+        ("y ~ C(sum)", "--cluster sum"),
+    ],
+)
+def test_names_are_matched_whatever_their_case(run, frame, formula, flags):
+    table = frame.assign(sum=np.arange(len(frame)) % 3, np=frame["x"] ** 2)
+    table.rename(columns=str.upper).to_csv("capitals.csv", index=False)
+    (frame if "np." in formula else table).to_csv("data.csv", index=False)
+    rest = f'"{formula}" {flags} --draws 20 --seed 0 --format CSV'
+    found, expected = (parsed(run(f"bootstrap {n}.csv {rest}").out) for n in ("capitals", "data"))
+    assert list(found.index.str.lower()) == list(expected.index.str.lower())
+    np.testing.assert_allclose(found, expected)
+
+
+def test_an_exact_name_wins_and_an_ambiguous_one_is_refused(run, frame):
+    frame.assign(Age=frame["x"], AGE=frame["z"]).to_csv("data.csv", index=False)
+    out = run("bootstrap data.csv 'Y ~ AGE + X + I(x**2)' --draws 20 --format csv --weights W").out
+    reference = smf.wls("y ~ z + x + I(x**2)", frame, weights=frame["w"]).fit().params
+    np.testing.assert_allclose(parsed(out)["estimate"], reference)
+    for rest in ("'y ~ age'", "'y ~ x' --cluster age", "'y ~ x' --offset '2 * age'"):
+        assert "'age' could be any of 'Age', 'AGE'" in run(f"bootstrap data.csv {rest}", 1).err
+    assert "same column" in run("bootstrap data.csv 'y ~ . + X + I(x**2)'", 1).err
+
+
+@pytest.mark.parametrize("name", ["n_groups", "cluster=", "scheme='poisson'", "gms.Lasso()"])
+def test_a_column_named_like_an_option_keeps_its_name_in_messages(run, frame, name):
+    frame.assign(**{name: 2.0}).to_csv("data.csv", index=False)
+    assert repr(name) in run(f'bootstrap data.csv "y ~ x + `{name}`"', 1).err
+    pd.DataFrame({"y": np.arange(6000) % 7, name: np.arange(6000)}).to_csv("ids.csv", index=False)
+    err = run(f'bootstrap ids.csv "y ~ C(`{name}`)"', 1).err
+    assert repr(name) in err and "--cluster" in err
+
+
+def test_training_on_one_device_writes_its_file_or_fails(run, monkeypatch):
+    from lightning.pytorch.utilities import rank_zero_only
+
+    generator, line = gms.load("sample.gms"), "train data.csv 'y ~ x' --output"
+    monkeypatch.setattr("gms.cli.commands._trained", lambda *_: generator)
+    monkeypatch.setattr(rank_zero_only, "rank", 1)  # as under a scheduler
+    assert run(f"{line} g.gms").out and gms.load("g.gms").terms == generator.terms
+    generator._writes = False
+    assert "not written" in run(f"{line} h.gms", 1).err
+    assert run(f"{line} h.gms --devices 2").out == "" and not Path("h.gms").exists()
+
+
 BOOTSTRAP, TRAIN = "bootstrap data.csv 'y ~ x'", "train data.csv 'y ~ x' --output"
 
 
@@ -193,7 +244,7 @@ BOOTSTRAP, TRAIN = "bootstrap data.csv 'y ~ x'", "train data.csv 'y ~ x' --outpu
         (f"{BOOTSTRAP} --plot p.doc", 1, r"\.png"),
         ("bootstrap absent.csv 'y ~ x'", 1, "absent.csv: No such file"),
         ("bootstrap sample.gms 'y ~ x'", 1, "not text"),
-        ("bootstrap data.csv 'y ~ X'", 1, "no column 'X'; it has 'x'"),
+        ("bootstrap data.csv 'y ~ u'", 1, "no column 'u'; it has 'x'"),
         ("bootstrap data.csv 'y ~ log(age)'", 1, "no column 'age'"),
         ("bootstrap data.csv 'y ~ sqr(x)'", 1, "'sqr'"),
         ("bootstrap data.csv 'y ~ x +* z'", 1, "Cannot read the formula"),

@@ -230,16 +230,6 @@ def test_a_fault_in_an_unused_column_stops_nothing(read):
     assert read(content, {"y": Role.VALUES})["y"].tolist() == [1, 2]
 
 
-def test_stata_labels_make_a_factor_only_if_every_value_has_one(read):
-    table = pd.DataFrame({"age": [30, 99, 41], "smokes": [1, 0, 1]})
-    content = stata(table, value_labels={"age": {99: "refused"}, "smokes": {0: "no", 1: "daily"}})
-    with pytest.raises(gms.InputError, match="'age' has 'refused' in row 2"):
-        read(content, name="old.DTA")
-    table = read(content, name="old.DTA", missing=["refused"])
-    assert table["age"].dropna().tolist() == [30, 41]
-    assert list(table["smokes"].cat.categories) == ["no", "daily"]
-
-
 def test_parquet_keeps_decimals_and_long_identifiers(read):
     ids = pd.array([2**60, 2**60 + 1, None], dtype="Int64")
     content = pd.DataFrame({"id": ids, "y": [Decimal("1.234"), None, Decimal(2)]}).to_parquet()

@@ -39,6 +39,12 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would be broken by any flag added later.
         super().__init__(allow_abbrev=False, **options)
 
+    def parse_known_args(self, *given: Any, **options: Any) -> Any:
+        for action in self._actions:
+            if action.option_strings and action.choices:
+                action.type = str.lower  # --loss Poisson can mean only one thing
+        return super().parse_known_args(*given, **options)
+
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments: ") and "--" not in message:
             message += ". A formula, or a name with spaces, goes in quotes"
@@ -72,7 +78,8 @@ def _generator(parser: argparse.ArgumentParser) -> None:
 
 
 def _model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", type=_path, help="CSV, TSV, xlsx, Parquet or Stata")
+    kinds = "CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS"
+    parser.add_argument("data", metavar="DATA", type=_path, help=kinds)
     parser.add_argument("formula", metavar="FORMULA", help='in quotes: "y ~ x + C(group)"')
     add = parser.add_argument_group("the model").add_argument
     add("--loss", choices=LOSSES, metavar="NAME", help="%(choices)s (default: linear)")
@@ -92,13 +99,14 @@ def _model(parser: argparse.ArgumentParser) -> None:
 
 
 def _table(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading DATA, needed only where a message asks").add_argument
+    add = parser.add_argument_group("reading DATA, seldom needed").add_argument
     add("--separator", type=_separator, metavar="CHAR", help='between cells, or "tab"')
     add("--decimal", choices=(".", ","), metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="such as cp1252 (default: UTF-8, or as it is marked)")
     add("--missing", action="append", metavar="TEXT", help="in place of NA and such; repeatable")
     add("--header-row", type=_count(1), metavar="N", help="the row of column names, from 1")
     add("--sheet", metavar="NAME", help="of a workbook")
+    add("--numeric", action="append", metavar="COLUMN", help="use codes, not labels; repeatable")
 
 
 def _drawing(parser: argparse.ArgumentParser) -> None:

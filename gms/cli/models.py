@@ -4,23 +4,28 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
+import pandas as pd
+
 import gms
 from gms.cli.arguments import UsageError
+from gms.cli.names import NO_USE, spellings, uses
 from gms.cli.tables import Reading, Role, read_table
+from gms.cli.tables.options import match_name
 from gms.model.formula import columns_in
 
 # Each loss that has a parameter, and that parameter's flag.
 PARAMETERS = {"quantile": "quantiles", "huber": "delta", "negative-binomial": "alpha"}
 LABELS = ("cluster", "strata")
 AMOUNTS = ("weights", "frequency")
+BINARY_LOSSES = ("logistic", "probit")
 
 
 def build_model(arguments: Namespace) -> gms.Model:
-    options = {name: getattr(arguments, name) for name in (*LABELS, *AMOUNTS, "offset", "block")}
-    options |= {"loss": _loss(arguments), "penalty": _penalty(arguments)}
+    options = {"loss": _loss(arguments), "penalty": _penalty(arguments), "block": arguments.block}
     reading = Reading(**{field.name: getattr(arguments, field.name) for field in fields(Reading)})
-    table = read_table(arguments.data, reading, lambda names: _roles(arguments, names))
-    return gms.Model.from_formula(arguments.formula, table, **options)
+    columns = _Columns(arguments)
+    table = columns.as_typed(read_table(arguments.data, reading, columns.choose))
+    return gms.Model.from_formula(arguments.formula, table, **options, **columns.options)
 
 
 def _loss(arguments: Namespace) -> Any:
@@ -50,14 +55,53 @@ def _penalty(arguments: Namespace) -> gms.ElasticNet | None:
     return gms.ElasticNet(arguments.lam, l1_ratio=ratios[name])
 
 
-def _roles(arguments: Namespace, names: list[str]) -> dict[str, Role]:
-    """The columns that the model needs, in the file's order, which is that of `y ~ .`."""
-    roles = {getattr(arguments, flag): Role.LABELS for flag in LABELS}
-    used, factors = columns_in(arguments.formula, names)
-    roles |= {name: Role.FACTOR if name in factors else Role.VALUES for name in used}
-    roles |= {getattr(arguments, flag): Role.VALUES for flag in AMOUNTS}
-    if (offset := arguments.offset) is not None:
-        inside = [offset] if offset in names else columns_in(f"I({offset}) ~ 1", names)[0]
-        roles |= dict.fromkeys(inside, Role.VALUES)
-    roles.pop(None, None)
-    return {name: roles[name] for name in [*names, *roles] if name in roles}
+class _Columns:
+    """Finds the model's columns among a file's, and keeps the names under which it found them."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments = arguments
+        given = {flag: getattr(arguments, flag) for flag in (*LABELS, *AMOUNTS, "offset")}
+        self.options = {flag: name for flag, name in given.items() if name is not None}
+        self.in_file: dict[str, str] = {}
+
+    def choose(self, names: list[str]) -> dict[str, Role]:
+        arguments, offset = self.arguments, self.options.get("offset")
+        binary = arguments.loss in BINARY_LOSSES
+        done = [*uses(arguments.formula, NO_USE if binary else Role.CODES).items()]
+        expression = offset is not None and match_name(offset, names) not in names
+        done += uses(f"I({offset})").items() if expression else ()
+        self.in_file = spellings([name for name, _ in done], names)
+        typed = list(self.in_file)
+
+        used, factors = columns_in(arguments.formula, typed)
+        kinds = {self._flag(flag, names): Role.LABELS for flag in LABELS if flag in self.options}
+        kinds |= dict.fromkeys(used, Role.VALUES) | dict.fromkeys(factors & {*used}, Role.FACTOR)
+        flags = AMOUNTS if expression else (*AMOUNTS, "offset")
+        amounts = [self._flag(flag, names) for flag in flags if flag in self.options]
+        inside = columns_in(f"I({offset}) ~ 1", typed)[0] if expression else []
+        kinds |= dict.fromkeys([*amounts, *inside], Role.VALUES)
+        self.in_file = {
+            name: self.in_file.get(name, name) for name in [*typed, *kinds] if name in kinds
+        }
+        roles = {self.in_file[name]: kind for name, kind in kinds.items()}
+
+        done += [(name, Role.CODES) for name in amounts]
+        named = dict(done)
+        done += [(name, Role.TERM) for name in used if name not in named]  # by the dot
+        for name, use in done:
+            if name in self.in_file:
+                roles[self.in_file[name]] |= use
+        for name in (match_name(name, names) for name in arguments.numeric or ()):
+            roles[name] = roles.get(name, Role.VALUES) | Role.STORED
+        return {name: roles[name] for name in [*names, *roles] if name in roles}
+
+    def as_typed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """In the file's order, which is that of `y ~ .`."""
+        return table[list(self.in_file.values())].set_axis(list(self.in_file), axis=1)
+
+    def _flag(self, flag: str, names: list[str]) -> str:
+        """The flag's column, under the formula's spelling if it has one."""
+        column = match_name(self.options[flag], names)
+        ways = (way for way, name in self.in_file.items() if name == column)
+        self.options[flag] = next(ways, column)
+        return str(self.options[flag])

@@ -56,6 +56,12 @@ def is_word(cell: Cell) -> bool:
     return text.lower() not in MISSING_NUMBER and not numerals.is_number(text)
 
 
+def whole_if_possible(numbers: pd.Series) -> pd.Series:
+    known = numbers.dropna()
+    whole = ((known == known.round()) & (known.abs() < 2**53)).all()
+    return numbers.astype("Int64") if whole else numbers
+
+
 def check_decoded(text: str, row: int) -> None:
     if UNDECODED.search(text):
         shown = UNDECODED.sub("?", text[:40])
@@ -98,9 +104,12 @@ class ColumnReader:
 
     def __call__(self, name: str, values: pd.Series, role: Role) -> pd.Series:
         if _is_typed(values):
-            return values.mask(values.isin([*(self.reading.missing or ()), *self.missing_codes]))
+            codes = self.missing_codes
+            if values.dtype == np.float32:  # which holds -99.9 only roughly
+                codes = [float(np.float32(code)) for code in codes]
+            return values.mask(values.isin([*(self.reading.missing or ()), *codes]))
         cells = values.astype(object).tolist()
-        if role is Role.VALUES:
+        if Role.VALUES in role:
             plain = numerals.plain_values(cells, self.missing, self.reading.decimal)
             if plain is not None:
                 return self._numbers(pd.Series(plain, values.index))
@@ -109,7 +118,7 @@ class ColumnReader:
     def _untidy(self, column: _Column, role: Role) -> pd.Series:
         absent = {*self.missing, *self.missing_codes}
         present = [cell for cell in dict.fromkeys(column.cells) if cell not in absent]
-        if role is Role.LABELS:
+        if Role.LABELS in role:
             return self._factor(column, present)
         texts = [cell for cell in present if isinstance(cell, str)]
         if self.reading.missing is None:
@@ -122,17 +131,14 @@ class ColumnReader:
             mark = self._decimal_mark(column, texts, marks)
             numbers = {text: numerals.value(text, mark) for text in texts}
             # Levels such as 1.1 and 1.10, or long identifiers, would merge as numbers.
-            if role is Role.VALUES or len(set(numbers.values())) == len(numbers):
+            if Role.VALUES in role or len(set(numbers.values())) == len(numbers):
                 return self._numbers(column.mapped({cell: cell for cell in typed} | numbers, float))
-        if role is Role.VALUES:
+        if Role.VALUES in role:
             self._check_only_words(column, texts, has_numbers=bool(typed))
         return self._factor(column, present)
 
     def _numbers(self, numbers: pd.Series) -> pd.Series:
-        numbers = numbers.mask(numbers.isin(self.missing_codes))
-        known = numbers.dropna()
-        whole = ((known == known.round()) & (known.abs() < 2**53)).all()
-        return numbers.astype("Int64") if whole else numbers
+        return whole_if_possible(numbers.mask(numbers.isin(self.missing_codes)))
 
     def _factor(self, column: _Column, present: list[Cell]) -> pd.Series:
         labels = {cell: str(cell) for cell in present}
@@ -174,7 +180,7 @@ class ColumnReader:
         return found
 
     def _check_only_words(self, column: _Column, texts: list[str], has_numbers: bool) -> None:
-        factor = f"or write C({_quoted(column.name)}) if the column is a factor."
+        factor = f"or write C({quoted(column.name)}) if the column is a factor."
         words = [text for text in texts if not numerals.is_number(text)]
         for word in words:
             check_decoded(word, column.first_row[word])
@@ -201,10 +207,7 @@ class ColumnReader:
 
 def _is_typed(values: pd.Series) -> bool:
     """Whether a binary file has already said what the column is."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        # Stata labels only some values of a number, such as 99 for "refused".
-        return len({isinstance(level, str) for level in values.cat.categories}) < 2
-    return isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM"
+    return isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "biufmM"
 
 
 def _are_codes(labels: Collection[Cell]) -> bool:
@@ -220,5 +223,5 @@ def _warn_of_twins(name: str, levels: list[str]) -> None:
         warn(f"Column {name!r} has labels that look like one, and are kept apart: {listed(twins)}.")
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"

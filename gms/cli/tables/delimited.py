@@ -64,8 +64,8 @@ def open_delimited(content: bytes, reading: Reading) -> RawTable:
     lines = list(islice(text.lines(), layout.FIRST_ROWS))
     if lines and lines[0].count("\0") > 1:
         raise InputError(
-            "The table is not text, xlsx, Parquet or Stata. If it is UTF-16 with no byte-order "
-            "mark, pass --encoding utf-16-le."
+            "The table is not text, xlsx, Parquet, Stata, SPSS or SAS. If it is UTF-16 with no "
+            "byte-order mark, pass --encoding utf-16-le."
         )
     hint = EXCEL_HINT.fullmatch(lines[0]) if lines else None
     separator = reading.separator or (hint[1] if hint else _separator(lines))

@@ -1,13 +1,17 @@
 """What the table reader is told, and what each kind of file gives it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from enum import Enum, auto
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Flag, auto
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from gms import limits
-from gms.errors import InputError
+from gms.errors import InputError, listed
+
+if TYPE_CHECKING:
+    from gms.cli.tables.codes import Coding
 
 # Only a workbook or a binary file has cells that are already numbers. An empty cell is "".
 Cell = str | int | float
@@ -27,8 +31,8 @@ class Reading:
     header_row: int | None = None
 
 
-class Role(Enum):
-    """What a column is wanted as."""
+class Role(Flag):
+    """What a column is wanted as: one of the first three, and any of the rest."""
 
     # Numbers or words, whichever it holds. A mixture is refused.
     VALUES = auto()
@@ -36,6 +40,14 @@ class Role(Enum):
     FACTOR = auto()
     # Words, even where they look like numbers: 007 and 7 are two clusters.
     LABELS = auto()
+    # The rest matter only where a file has value labels or dates. A term on its own:
+    TERM = auto()
+    # Computed with, or needed as a number.
+    CODES = auto()
+    # Compared with text, or taken apart as a date.
+    NAMES = auto()
+    # The numbers in the file, whatever they stand for.
+    STORED = auto()
 
 
 @dataclass(frozen=True)
@@ -46,12 +58,24 @@ class RawTable:
         fetch: from columns' positions to their cells, indexed by row number.
         first_rows: some rows of every column, as evidence of how numbers are written.
         separator: that of a text file.
+        codings: the value labels and date formats of a file that has them, by column.
     """
 
     names: list[str]
     fetch: Callable[[list[int]], list[pd.Series]]
     first_rows: Sequence[Sequence[Cell]] = ()
     separator: str | None = None
+    codings: Mapping[str, "Coding"] = field(default_factory=dict)
+
+
+def match_name(typed: str, names: Sequence[str]) -> str:
+    """The one name that differs from what was typed only in case, or else what was typed."""
+    alike = [name for name in names if name.casefold() == typed.casefold()]
+    if typed in alike or not alike:
+        return typed
+    if len(alike) > 1:
+        raise InputError(f"{typed!r} could be any of {listed(alike)}. Type it as the file has it.")
+    return alike[0]
 
 
 def check_bytes(size: int) -> None:

@@ -7,17 +7,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from gms.cli.tables import binary, layout
+from gms.cli.tables import binary, layout, statistical
 from gms.cli.tables.cells import ColumnReader
+from gms.cli.tables.codes import decode
 from gms.cli.tables.delimited import open_delimited
 from gms.cli.tables.options import RawTable, Reading, Role, check_bytes
+from gms.cli.tables.workbook import open_workbook
 from gms.errors import InputError, listed
 
 Chooser = Callable[[list[str]], Mapping[str, Role]]
 
 OTHER_FORMATS = {
     (b"\xd0\xcf\x11\xe0",): "an old or password-protected Excel workbook. Save it as xlsx",
-    (b"$FL2", b"$FL3"): "an SPSS data file. Save it as CSV",
+    (b"**COMPRESSED**",): "from SAS's PROC CPORT. Save it as sas7bdat, or with the XPORT engine",
     (b"\x1f\x8b", b"\xfd7zXZ", b"BZh9", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first",
 }
 
@@ -41,8 +43,13 @@ def read_table(path: Path, reading: Reading, choose: Chooser | None = None) -> p
     if not columns or columns[0].empty:
         raise InputError("The table has no rows of data.")
     convert = ColumnReader(reading, raw)
-    pairs = zip(roles.items(), columns, strict=True)
-    table = pd.DataFrame({name: convert(name, cells, role) for (name, role), cells in pairs})
+    converted = {}
+    for (name, role), cells in zip(roles.items(), columns, strict=True):
+        coding = raw.codings.get(name)
+        converted[name] = (
+            decode(name, cells, coding, role, convert) if coding else convert(name, cells, role)
+        )
+    table = pd.DataFrame(converted)
     layout.check_no_sums(table)
     return table
 
@@ -60,13 +67,13 @@ def _content(path: Path) -> bytes:
 def _open(content: bytes, suffix: str, reading: Reading) -> RawTable:
     """The kind of file is told by its first bytes, which unlike its name cannot be wrong."""
     if content.startswith(b"PK\x03\x04"):
-        return binary.open_workbook(content, reading)
+        return open_workbook(content, reading)
     if reading.sheet is not None:
         raise InputError("--sheet is for xlsx workbooks, and the table is not one.")
     if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content):
         return binary.open_parquet(content)
-    if content.startswith(b"<stata_dta>") or suffix == ".dta":  # older ones have no signature
-        return binary.open_stata(content)
+    if form := statistical.format_of(content, suffix):
+        return statistical.open_statistical(content, form, reading)
     for signatures, kind in OTHER_FORMATS.items():
         if content.startswith(signatures):
             raise InputError(f"The table is {kind}.")

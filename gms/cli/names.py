@@ -1,0 +1,115 @@
+"""The names in a formula: how each is used, and which of a file's columns it means."""
+
+import ast
+import builtins
+import re
+from collections.abc import Iterator
+
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.transforms import TRANSFORMS
+
+from gms.cli.tables import Role
+from gms.cli.tables.options import match_name
+from gms.errors import InputError, listed
+
+RESERVED = {*TRANSFORMS, *dir(builtins)}
+AS_FACTOR = ("C", "factor", "hashed")
+# What these give is of the same kind as what they are given.
+SHIFTS = ("lag", "shift")
+NO_USE = Role(0)
+
+
+def uses(formula: str, response: Role = NO_USE) -> dict[str, Role]:
+    """Each name that may be a column, and what is done with it. The dot counts as a name.
+
+    >>> {name: use.name for name, use in uses("y ~ a + log(b) + I(c == 'x')", Role.CODES).items()}
+    {'y': 'CODES', 'a': 'TERM', 'b': 'CODES', 'c': 'NAMES'}
+    """
+    found: dict[str, Role] = {}
+    alone = response
+    try:
+        for token in tokenize(formula):
+            kind = token.kind.value if token.kind else None
+            if kind == "operator" and "~" in token.token:
+                alone = Role.TERM
+            if kind == "python":
+                for name, use in _inside(token.token):
+                    found[name] = found.get(name, NO_USE) | use
+            elif kind == "name" or token.token == ".":
+                found[token.token] = found.get(token.token, NO_USE) | alone
+    except (FormulaicError, SyntaxError):
+        pass  # the model says what is wrong with the formula
+    return found
+
+
+def spellings(typed: list[str], names: list[str]) -> dict[str, str]:
+    """From each name that the formula can use to the file's own, in the file's order.
+
+    The column takes the spelling that was typed, so the formula itself is never rewritten.
+    """
+    meant: dict[str, list[str]] = {}
+    for name in dict.fromkeys(typed):
+        meant.setdefault(match_name(name, names), []).append(name)
+    twice = [ways for name, ways in meant.items() if len(ways) > 1 and name in names]
+    if twice and "." in typed:  # the dot would take the column once for each spelling
+        raise InputError(f"{listed(twice[0])} are the same column. Spell it in one way.")
+    return {way: name for name in names for way in meant.get(name, [name])}
+
+
+def _inside(expression: str) -> Iterator[tuple[str, Role]]:
+    code = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
+    tree = ast.parse(code.strip(), mode="eval")
+    parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
+    for node, parent in parents.items():
+        if isinstance(node, ast.Name) and not _is_tool(node, parent):
+            yield node.id, _use(node, parents)
+        elif isinstance(node, ast.Constant) and _called(parent) == "Q":
+            yield str(node.value), _use(parent, parents)
+
+
+def _is_tool(node: ast.Name, parent: ast.AST) -> bool:
+    """As np, Sum and float are in np.log(x), C(x, Sum) and x.astype(float)."""
+    if isinstance(parent, ast.Call) and node is parent.func:
+        return True
+    if isinstance(parent, ast.Call) and node.id in RESERVED:
+        is_contrast = _called(parent) == "C" and node not in parent.args[:1]
+        return is_contrast or _called(parent) in ("astype", "map", "apply")
+    if isinstance(parent, ast.Attribute):
+        return node.id in ("np", "contr")
+    return isinstance(parent, ast.keyword) and node.id in RESERVED
+
+
+def _use(node: ast.AST, parents: dict[ast.AST, ast.AST]) -> Role:
+    parent = parents[node]
+    if isinstance(parent, ast.Attribute):
+        if parent.attr in ("cat", "str", "dt"):
+            return Role.NAMES
+        if parent.attr == "values":
+            return _use(parent, parents)
+        parent = parents[parent]
+    if isinstance(parent, ast.Compare):
+        return _compared_with([parent.left, *parent.comparators])
+    if not isinstance(parent, ast.Call):
+        return Role.CODES
+    if (called := _called(parent)) in SHIFTS:
+        return NO_USE if isinstance(parents[parent], ast.Expression) else _use(parent, parents)
+    if called == "astype":
+        is_number = re.search("float|int", "".join(map(ast.unparse, parent.args)), re.I)
+        return Role.CODES if is_number else NO_USE
+    if called in ("map", "replace") and parent.args and isinstance(parent.args[0], ast.Dict):
+        return _compared_with([key for key in parent.args[0].keys if key])
+    if called in ("isin", "eq", "ne", "lt", "le", "gt", "ge", "between", "replace"):
+        return _compared_with(parent.args)
+    return NO_USE if called in (*AS_FACTOR, "isna", "notna", "map", "apply") else Role.CODES
+
+
+def _compared_with(operands: list[ast.expr]) -> Role:
+    items = [item for operand in operands for item in getattr(operand, "elts", [operand])]
+    is_text = any(isinstance(item, ast.Constant) and isinstance(item.value, str) for item in items)
+    return Role.NAMES if is_text else Role.CODES
+
+
+def _called(node: ast.AST) -> str:
+    function = getattr(node, "func", None)
+    return str(getattr(function, "id", None) or getattr(function, "attr", ""))
