@@ -43,6 +43,7 @@ class RunCheckpoint(Callback):
             "devices": trainer.world_size,
             "gradient_clip_val": trainer.gradient_clip_val,
             "accumulate_grad_batches": trainer.accumulate_grad_batches,
+            "limit_train_batches": trainer.limit_train_batches,
         }
         if self.saved is None:
             return None

@@ -1,5 +1,6 @@
 """Training as a LightningModule."""
 
+import os
 import pickle
 from collections import deque
 from copy import deepcopy
@@ -73,7 +74,7 @@ class GeneratorModule(LightningModule):
             self._build(task, enlarged(recipe, model, double, options))
         self._recent_losses: deque[float] = deque(maxlen=100)
         self._losses: dict[torch.device, IntegrativeLoss] = {}
-        self._clock = perf_counter()
+        self._clock, self._process = perf_counter(), os.getpid()
 
     def _build(self, task: Task, recipe: Recipe) -> None:
         self._task, self.recipe = task, recipe
@@ -106,7 +107,7 @@ class GeneratorModule(LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         unpacked = zip(PACKED, pickle.loads(state.pop("_packed")), strict=True)
-        super().__setstate__(state | dict(unpacked))
+        super().__setstate__(state | dict(unpacked) | {"_process": os.getpid()})
 
     @property
     def n_steps(self) -> int:
@@ -114,8 +115,7 @@ class GeneratorModule(LightningModule):
         trainer, most = self.trainer, self.recipe.max_steps
         if trainer.max_steps > 0:
             most = trainer.max_steps
-        epochs = trainer.max_epochs or -1
-        return min(most, epochs * EPOCH_STEPS) if epochs > 0 else most
+        return int(max(1, min(most, trainer.estimated_stepping_batches)))
 
     def train_dataloader(self) -> range:
         # Weights depend on the seed and the step alone, so a batch needs no content.
@@ -155,6 +155,9 @@ class GeneratorModule(LightningModule):
         return loss
 
     def setup(self, stage: str) -> None:
+        if os.getpid() != self._process:
+            # A notebook's ranks are forked, and would wait for ever on the parent's threads.
+            torch.set_num_threads(1)
         if self.trainer.world_size > 1:
             self.seed, task = agreed(self.trainer.strategy, self.seed, self._task, self._identity)
             recipe = self.trainer.strategy.broadcast(self.recipe)
@@ -179,7 +182,7 @@ class GeneratorModule(LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.global_step >= self.n_steps:
             self.trainer.should_stop = True
-        if batch_idx < EPOCH_STEPS - 1 and not self.trainer.should_stop:
+        if batch_idx + 1 < self.trainer.num_training_batches and not self.trainer.should_stop:
             return
         # One rank's figure decides for all, or some would stop while others waited for them.
         error = self.trainer.strategy.broadcast(self._monitor.error(self._snapshot()))
@@ -212,7 +215,11 @@ class GeneratorModule(LightningModule):
 
     def check_resumes(self, checkpoint: dict[str, Any]) -> None:
         """Refuse a checkpoint whose network was learning something else. Internal."""
-        saved = checkpoint["gms"]
+        if (saved := checkpoint.get("gms")) is None:
+            raise InputError(
+                "The checkpoint is not a generator's. Under SLURM, Lightning resumes from any "
+                "hpc_ckpt_* file in the Trainer's default_root_dir: give this run its own folder."
+            )
         if saved["seed"] != self.seed:
             raise InputError(
                 "The checkpoint was made with "

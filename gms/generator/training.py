@@ -1,16 +1,11 @@
 """Training with a Lightning Trainer that leaves no trace on the program around it."""
 
-import logging
-import signal
-import threading
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack
+from copy import deepcopy
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import torch
 
 from gms.errors import InputError
 from gms.generator.generator import Generator
@@ -20,7 +15,8 @@ from gms.weights.schemes import UserSampler
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
-    from gms.generator.checkpoint import RunCheckpoint
+# The Trainer's options that decide which processes there are.
+LAYOUT = ("accelerator", "devices", "num_nodes", "strategy")
 
 
 def train(
@@ -46,7 +42,8 @@ def train(
         folds: also cover cross-validation, with this many folds or these labels.
         preset: "default", or "paper" for the recipe of Shin, Wang and Liu as they state it.
         trainer: options for `lightning.Trainer`, such as callbacks, a logger or a precision.
-            The default uses one GPU if there is one.
+            The default uses one GPU if there is one. One device takes nothing from a scheduler's
+            or a launcher's environment.
         checkpoint: a file that is rewritten every 50 steps. If it exists, training resumes from
             it, and with its seed if none is given.
 
@@ -60,13 +57,26 @@ def train(
         balance: whether to balance the subgroups.
         correct: whether to correct each term's mean and spread.
     """
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
     from gms.generator.checkpoint import RunCheckpoint
+    from gms.generator.guest import as_a_guest, outside_any_job
     from gms.generator.module import GeneratorModule
     from gms.generator.progress import Progress
 
     kept = None if checkpoint is None else RunCheckpoint(Path(checkpoint).expanduser())
-    with _as_a_guest():
-        runner = _trainer(dict(trainer or {}), kept)  # first, as bad options should fail at once
+    given = dict(trainer or {})
+    given |= {name: _as_list(given.get(name)) for name in ("callbacks", "plugins")}
+    if kept:
+        given["callbacks"].append(kept)
+        given["plugins"].append(kept.plugin())
+    with as_a_guest(), ExitStack() as hidden:
+        hidden.enter_context(outside_any_job())
+        if _may_be_launched(given):
+            hidden.close()
+        else:  # or Lightning would look for a cluster, which starts MPI where that is installed
+            given["plugins"].append(LightningEnvironment())
+        runner = _trainer(given)  # first, as bad options should fail at once
         module = GeneratorModule(
             model,
             n_groups=n_groups,
@@ -80,19 +90,29 @@ def train(
         start = kept.begin(runner, module) if kept else None
         runner.callbacks.append(Progress(progress))  # type: ignore[attr-defined]
         runner.fit(module, ckpt_path=start, weights_only=True)
-    return module.to_generator()
+        return module.to_generator()
 
 
-def _trainer(given: dict[str, Any], kept: "RunCheckpoint | None") -> "Trainer":
+def _may_be_launched(given: dict[str, Any]) -> bool:
+    """Whether the run's ranks may be a launcher's processes, or the user has named a cluster."""
+    from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+
+    parts = [*given["plugins"], getattr(given.get("strategy"), "cluster_environment", None)]
+    if any(isinstance(part, ClusterEnvironment) for part in parts):
+        return True
+    # Only a Trainer knows what devices="auto" comes to, and it alters a strategy that it is given.
+    layout = {name: deepcopy(given[name]) for name in LAYOUT if name in given}
+    trial = _trainer(layout | {"plugins": [LightningEnvironment()]})
+    starts_its_own = getattr(trial.strategy, "_start_method", None) in ("fork", "spawn")
+    return trial.num_nodes > 1 or (trial.world_size > 1 and not starts_its_own)
+
+
+def _trainer(given: dict[str, Any]) -> "Trainer":
     from lightning.pytorch import Trainer
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-    given["callbacks"] = _as_list(given.get("callbacks"))
-    if kept:
-        given["callbacks"].append(kept)
-        given["plugins"] = [*_as_list(given.get("plugins")), kept.plugin()]
     try:
-        return Trainer(**_quiet_options(given["callbacks"]) | given)
+        return Trainer(**_quiet_options(given.get("callbacks", [])) | given)
     except (MisconfigurationException, ValueError) as error:
         raise InputError(f"Lightning cannot train with these options: {error}") from None
 
@@ -114,34 +134,3 @@ def _quiet_options(callbacks: list[Any]) -> dict[str, Any]:
         "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
         "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
     }
-
-
-@contextmanager
-def _as_a_guest() -> Iterator[None]:
-    """Silence Lightning's banners, and undo its habit of ending the program on Ctrl-C."""
-    from lightning.pytorch.utilities.exceptions import SIGTERMException
-
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    on_interrupt, n_threads = signal.getsignal(signal.SIGINT), torch.get_num_threads()
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            # Lightning's own use of a class that torch has deprecated is not the user's concern.
-            warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-            yield
-    except SIGTERMException:
-        # Lightning's status is zero, which would tell a scheduler that the job had succeeded.
-        raise SystemExit(128 + signal.SIGTERM) from None
-    except SystemExit as stop:
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        raise
-    finally:
-        if torch.get_num_threads() != n_threads:  # Lightning shares the cores out among ranks
-            torch.set_num_threads(n_threads)
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, on_interrupt)
