@@ -36,7 +36,20 @@ class RunCheckpoint(Callback):
 
     def begin(self, trainer: Trainer, module: GeneratorModule) -> Path | None:
         """Refuse another run's checkpoint, and return the `ckpt_path` to fit from."""
-        self.options = vars(module.recipe) | {
+        recipe = module.recipe
+        self.options = {
+            "anchored": recipe.anchored,
+            "architecture": recipe.architecture,
+            "width": recipe.width,
+            "depth": recipe.depth,
+            "batch_size": recipe.batch_size,
+            "row_batch_size": recipe.row_batch_size,
+            "learning_rate": recipe.learning_rate,
+            "max_steps": recipe.max_steps,
+            "early_stopping": recipe.early_stopping,
+            "tolerance": recipe.tolerance,
+            "balance": recipe.balance,
+            "correct": recipe.correct,
             "trainer's max_steps": trainer.max_steps,
             "trainer's max_epochs": trainer.max_epochs,
             "precision": trainer.precision,

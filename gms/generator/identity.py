@@ -7,6 +7,7 @@ import torch
 from gms.errors import InputError
 from gms.generator.core import Core
 from gms.generator.fingerprint import fingerprint, same_data, same_fits
+from gms.generator.header import write_architecture
 from gms.generator.task import Coverage
 from gms.model import Model
 
@@ -26,7 +27,7 @@ def identity(model: Model, core: Core, coverage: Coverage) -> dict[str, Any]:
         "cover of a double bootstrap": bool(coverage.double),
         "folds": None if folds is None else folds.tolist(),
         "subgroups": torch.from_numpy(coverage.groups.of_row),
-        "network": {name: int(size) for name, size in vars(core.architecture).items()},
+        "network": write_architecture(core.architecture),
     }
 
 

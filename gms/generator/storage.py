@@ -1,6 +1,9 @@
-"""What a generator consists of, as tensors and JSON. docs/file-format.md describes the layout."""
+"""What a generator consists of, as tensors and JSON. docs/file-format.md describes the layout.
 
-from dataclasses import asdict, dataclass, fields
+Every tensor's name is spelt out, so that no change to a class can change a file.
+"""
+
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn
@@ -8,23 +11,23 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from gms.errors import FileFormatError, InputError
-from gms.generator import consistency, container
+from gms.generator import consistency, container, header
 from gms.generator.anchor import Anchor, Frame
 from gms.generator.core import Core
 from gms.generator.correction import Correction
 from gms.generator.knots import Knots
-from gms.generator.network import Architecture
+from gms.generator.network import Architecture, GatedNetwork, PaperNetwork
 from gms.generator.report import Report
 from gms.generator.task import Coverage
-from gms.grid import Grid
 from gms.weight_map import Description
 from gms.weights.schemes import SCHEMES, Scheme
 from gms.weights.units import Units
 
-REPORT_TABLES = ("terms", "history", "pairs")
+TERM_COLUMNS = ["error", "se_ratio"]
+HISTORY_COLUMNS = ["step", "error", "seconds"]
 INCONSISTENCIES = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError)
 
 
@@ -39,52 +42,86 @@ class Contents:
 
 
 def save(contents: Contents, path: str | PathLike[str]) -> None:
+    tensors = {
+        name: value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, None, "W"))
+        for name, value in _tables(contents).items()
+        if value is not None
+    }
+    container.write(Path(path).expanduser(), tensors, _header(contents))
+
+
+def _header(contents: Contents) -> header.Entries:
+    return {
+        "description": header.write_description(contents.description),
+        "architecture": header.write_architecture(contents.core.architecture),
+        "knots": header.write_knots(contents.core.knots),
+        "scheme": contents.coverage.scheme.name,
+        "double": bool(contents.coverage.double),
+        "report": header.write_report(contents.report),
+    }
+
+
+def _tables(contents: Contents) -> dict[str, Tensor | np.ndarray | None]:
     core, coverage, report = contents.core, contents.coverage, contents.report
-    arrays = {
+    tables = {
         "groups.of_row": coverage.groups.of_row,
         "groups.counts": coverage.groups.counts,
         "groups.strata": coverage.groups.strata,
         "groups.folds": coverage.folds,
-        "report.terms": report.terms.to_numpy(),
-        "report.history": report.history.reset_index().to_numpy(float),
+        "report.terms": report.terms[TERM_COLUMNS].to_numpy(),
+        "report.history": report.history.reset_index()[HISTORY_COLUMNS].to_numpy(float),
         "report.pairs": report.pairs,
-    }
-    tensors = {
-        name: torch.from_numpy(np.require(array, requirements="W"))
-        for name, array in arrays.items()
-        if array is not None
-    }
-    tensors |= {
         "fits": core.fits,
         "fingerprint": contents.fingerprint,
         "acceleration": contents.acceleration,
+        "frame.origin": core.frame.origin,
+        "frame.basis": core.frame.basis,
+        "anchor.mass": core.anchor.mass,
+        "anchor.gain": core.anchor.gain,
+        "anchor.centre": core.anchor.centre,
+        "anchor.scale": core.anchor.scale,
+        "anchor.linear": core.anchor.linear,
+        "anchor.threshold": core.anchor.threshold,
     }
-    parts = {
-        "network": core.network.state_dict(),
-        "frame": vars(core.frame),
-        "anchor": core.anchor.tensors(),
-        "correction": vars(core.correction) if core.correction else {},
-        "inner_correction": vars(core.inner_correction) if core.inner_correction else {},
-    }
-    for prefix, part in parts.items():
-        tensors |= {f"{prefix}.{name}": value for name, value in part.items() if value is not None}
-    figures = [field.name for field in fields(Report) if field.name not in REPORT_TABLES]
-    header = {
-        "description": asdict(contents.description),
-        "architecture": asdict(core.architecture),
-        "knots": asdict(core.knots),
-        "scheme": coverage.scheme.name,
-        "double": bool(coverage.double),
-        "report": {name: getattr(report, name) for name in figures},
-    }
-    container.write(Path(path).expanduser(), tensors, header)
+    corrections = {"correction": core.correction, "inner_correction": core.inner_correction}
+    for name, correction in corrections.items():
+        if correction is not None:
+            tables[f"{name}.shift"] = correction.shift
+            tables[f"{name}.stretch"] = correction.stretch
+            tables[f"{name}.sparse"] = correction.sparse
+    for name, layer in _layers(core.network).items():
+        tables |= {f"{name}.weight": layer.weight, f"{name}.bias": layer.bias}
+    return tables
+
+
+def _layers(network: nn.Module) -> dict[str, nn.Linear]:
+    """A network's layers, by their names in a file."""
+    layers: dict[str, nn.Module | None]
+    if isinstance(network, GatedNetwork):
+        layers = {"entry": network.entry, "per_weight": network.per_weight, "exit": network.exit}
+        layers |= {f"gates.{k}": gate for k, gate in enumerate(network.gates)}
+        layers |= {f"merges.{k}": merge for k, merge in enumerate(network.merges)}
+    else:
+        assert isinstance(network, PaperNetwork)
+        layers = {"direct": network.direct, "combine": network.combine}
+        layers |= {f"body.{k}.0": layer for k, layer in enumerate(_linear(network.body))}
+        if network.per_weight is not None:
+            layers["per_weight.0.0"], layers["per_weight.1"] = _linear(network.per_weight)
+    return {f"network.{n}": layer for n, layer in layers.items() if isinstance(layer, nn.Linear)}
+
+
+def _linear(stack: nn.Module) -> list[nn.Linear]:
+    return [layer for layer in stack.modules() if isinstance(layer, nn.Linear)]
 
 
 def load(path: str | PathLike[str]) -> Contents:
-    tensors, header = container.read(Path(path).expanduser())
+    tensors, entries = container.read(Path(path).expanduser())
     file = _Tensors(tensors)
     try:
-        contents = _assemble(file, header)
+        contents = _assemble(file, entries)
+        for part, known in _header(contents).items():
+            if isinstance(known, dict):
+                consistency.require(entries[part].keys() == known.keys(), f"{part} has other keys")
         consistency.require(not file.unused, f"{sorted(file.unused)} have no place")
         consistency.check_values(tensors)
         consistency.check_parts(contents.description, contents.core, contents.coverage)
@@ -101,7 +138,7 @@ class _Tensors:
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         self.tensors = tensors
-        self.unused = {name for name in tensors if not name.startswith("network.")}
+        self.unused = set(tensors)
 
     def take(self, name: str, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         tensor = self.tensors[name]
@@ -126,38 +163,34 @@ class _Tensors:
         shift, stretch = (
             self.take(f"{prefix}.{n}", n_knots, n_terms) for n in ("shift", "stretch")
         )
-        return Correction(
-            shift, stretch, self.optional(f"{prefix}.sparse", n_terms, dtype=torch.bool)
-        )
+        sparse = self.optional(f"{prefix}.sparse", n_terms, dtype=torch.bool)
+        return Correction(shift=shift, stretch=stretch, sparse=sparse)
 
 
-def _assemble(file: _Tensors, header: dict[str, Any]) -> Contents:
-    described = header["description"]
-    lists = {name: _texts(described[name]) for name in ("terms", "lines")}
-    description = Description(**described | lists | {"grid": _grid(described["grid"])})
-    knots = Knots(_grid(header["knots"]["grid"]), header["knots"]["quantiles"])
+def _assemble(file: _Tensors, entries: header.Entries) -> Contents:
+    description = header.read_description(entries["description"])
+    knots = header.read_knots(entries["knots"])
     consistency.check_grids(description.grid, knots)
-    core = _core(file, Architecture(**header["architecture"]), knots, len(description.terms))
-    size = core.architecture.n_groups
+    shape = header.read_architecture(entries["architecture"])
+    core, size = _core(file, shape, knots, len(description.terms)), shape.n_groups
     counts = file.optional("groups.counts", size)
-    of_row, strata = (
-        file.labels("groups.of_row", -1, size),
-        file.labels("groups.strata", size, size),
+    groups = Units(
+        size=size,
+        of_row=file.labels("groups.of_row", -1, size),
+        counts=None if counts is None else counts.numpy(),
+        strata=file.labels("groups.strata", size, size),
     )
-    groups = Units(size, of_row, None if counts is None else counts.numpy(), strata)
-    name = header["scheme"]
+    name = entries["scheme"]
     scheme = SCHEMES[name] if name in SCHEMES else Scheme(str(name), _absent_sampler)
     coverage = Coverage(
-        groups, scheme, knots, header["double"], file.labels("groups.folds", size, size)
+        groups, scheme, knots, entries["double"], file.labels("groups.folds", size, size)
     )
 
     terms = file.take("report.terms", len(description.grid) * len(description.terms), 2).numpy()
-    history = pd.DataFrame(
-        file.take("report.history", -1, 3).numpy(), columns=["step", "error", "seconds"]
-    )
-    report = Report(
-        **header["report"],
-        terms=pd.DataFrame(terms, description.index, ["error", "se_ratio"]),
+    history = pd.DataFrame(file.take("report.history", -1, 3).numpy(), columns=HISTORY_COLUMNS)
+    report = header.read_report(
+        entries["report"],
+        terms=pd.DataFrame(terms, description.index, TERM_COLUMNS),
         history=history.astype({"step": int}).set_index("step"),
         pairs=file.take("report.pairs", 2, -1).numpy(),
     )
@@ -173,16 +206,14 @@ def _assemble(file: _Tensors, header: dict[str, Any]) -> Contents:
 
 def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
     k, s, single = len(knots.grid), shape.n_groups, torch.float32
-    state = {
-        n.removeprefix("network."): t for n, t in file.tensors.items() if n.startswith("network.")
-    }
-    if not (shape.n_terms == p and 0 < shape.depth <= len(state) and shape.width > 0) or any(
-        t.dtype != single for t in state.values()
-    ):
+    if not (shape.n_terms == p and 0 < shape.depth <= len(file.tensors) and shape.width > 0):
         raise ValueError("the network does not match its description")
     with torch.device("meta"):  # takes no memory and no random numbers, whatever sizes are claimed
         network = shape.build()
-    network.load_state_dict(state, assign=True)
+    for name, layer in _layers(network).items():
+        layer.weight = nn.Parameter(file.take(f"{name}.weight", *layer.weight.shape, dtype=single))
+        if layer.bias is not None:
+            layer.bias = nn.Parameter(file.take(f"{name}.bias", *layer.bias.shape, dtype=single))
     anchor = Anchor(
         mass=file.take("anchor.mass", s, dtype=single),
         gain=file.take("anchor.gain", s, dtype=single),
@@ -201,25 +232,6 @@ def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
         file.correction("correction", k, p),
         file.correction("inner_correction", k, p),
     )
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    if not (isinstance(values, list) and all(isinstance(value, str) for value in values)):
-        raise TypeError("the terms and the summary's lines must be lists of text")
-    return tuple(values)
-
-
-def _grid(axes: dict[str, Any]) -> Grid:
-    def axis(value: Any) -> Any:
-        return (
-            tuple(map(float, value))
-            if isinstance(value, list)
-            else None
-            if value is None
-            else float(value)
-        )
-
-    return Grid(axis(axes["lam"]), axis(axes["eta"]))
 
 
 def _absent_sampler(*_: Any) -> NoReturn:
