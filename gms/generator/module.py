@@ -22,7 +22,7 @@ from gms.generator.identity import check_same_identity, identity
 from gms.generator.integrative import IntegrativeLoss
 from gms.generator.network import Architecture, locate
 from gms.generator.ranks import agreed
-from gms.generator.recipe import HARD_ERROR, Recipe, enlarged, recipe_for
+from gms.generator.recipe import HARD_ERROR, Recipe, enlarged, recipe_for, slowed
 from gms.generator.row_batches import Question
 from gms.generator.storage import Contents
 from gms.generator.task import Purpose, Task, prepare
@@ -72,6 +72,7 @@ class GeneratorModule(LightningModule):
         self._monitor_afresh()
         if self._history[0][1] > HARD_ERROR:
             self._build(task, enlarged(recipe, model, double, options))
+        self.recipe = slowed(self.recipe, task.coverage.groups.size, options)
         self._recent_losses: deque[float] = deque(maxlen=100)
         self._losses: dict[torch.device, IntegrativeLoss] = {}
         self._clock, self._process = perf_counter(), os.getpid()

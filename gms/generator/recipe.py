@@ -3,14 +3,18 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from gms.errors import InputError, check_choice, check_count, listed
-from gms.limits import MAX_GENERATOR_TERMS
+from gms import limits
+from gms.errors import InputError, check_choice, check_count, listed, option
+from gms.limits import MAX_GENERATOR_BYTES, MAX_GENERATOR_TERMS
 from gms.model import Model
+from gms.weights.partition import DEFAULT_GROUPS
 
 # Above this many rows, a training step takes only some of them.
 MANY_ROWS = 2**16
 # A problem is hard if the anchor alone has an error above this.
 HARD_ERROR = 0.6
+# Up to this many subgroups, the usual learning rate ends as well as a lower one does.
+MANY_GROUPS = 1000
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,45 @@ def recipe_for(preset: str, model: Model, options: dict[str, Any]) -> Recipe:
     if not (recipe.learning_rate > 0 and recipe.tolerance >= 0):
         raise InputError("learning_rate must be above zero, and tolerance not below it.")
     return recipe
+
+
+def check_size(recipe: Recipe, model: Model, n_groups: int, n_knots: int) -> None:
+    """Refuse what could not be trained or saved, from rough counts of the numbers in each part."""
+    width, depth, n_terms = int(recipe.width), int(recipe.depth), len(model.terms)
+    stream = min(width, 128) if recipe.anchored else width
+    network = (3 if recipe.anchored else 1) * stream * (depth * width + n_groups)
+    network += (width + n_groups) * n_terms
+    n_rows = min(model.n_rows, int(recipe.row_batch_size or model.n_rows))
+    # On a grid, each draw interpolates a table of first-order effects of its own.
+    draw = n_rows + 2 * depth * (width + stream) + n_groups * (4 + n_terms * (n_knots > 1))
+    groups, budget = option("n_groups", "--groups"), limits.memory_budget()
+    # Adam keeps three more copies of each parameter.
+    if 16 * network > (most := min(2 * budget, 2 * MAX_GENERATOR_BYTES)):
+        raise InputError(
+            f"A network of width {width:,} and depth {depth:,} on {n_groups:,} subgroups has about "
+            f"{network:,} parameters, above the limit of {most // 16:,}. Lower "
+            + option("width, depth or n_groups.", "--groups.")
+        )
+    if 4 * (anchor := n_knots * n_groups * n_terms) > (most := min(budget, MAX_GENERATOR_BYTES)):
+        raise InputError(
+            f"{n_knots:,} grid points, {n_groups:,} subgroups and {n_terms:,} terms need a table "
+            f"of {anchor:,} numbers, above the limit of {most // 4:,}. Shorten the grid, or lower "
+            + groups
+            + "."
+        )
+    if recipe.batch_size > (most := budget // (4 * draw)):
+        raise InputError(
+            f"A batch_size of {recipe.batch_size:,} is above the limit of {most:,} that memory "
+            f"holds for this network and {n_rows:,} rows a step. Lower "
+            + option("batch_size, row_batch_size, width or n_groups.", "--groups.")
+        )
+
+
+def slowed(recipe: Recipe, n_groups: int, options: dict[str, Any]) -> Recipe:
+    """For many subgroups. Adam moves every input's weight alike, so a step grows with them."""
+    if n_groups <= MANY_GROUPS or "learning_rate" in options or not recipe.anchored:
+        return recipe
+    return replace(recipe, learning_rate=recipe.learning_rate * DEFAULT_GROUPS / n_groups)
 
 
 def enlarged(recipe: Recipe, model: Model, double: bool, options: dict[str, Any]) -> Recipe:

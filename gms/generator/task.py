@@ -13,13 +13,13 @@ from torch import Tensor
 from gms.errors import InputError, keyword
 from gms.generator.anchor import Anchor, Frame, build_anchor, expand, frame_of, no_anchor
 from gms.generator.knots import Knots
-from gms.generator.recipe import Recipe
+from gms.generator.recipe import Recipe, check_size
 from gms.grid import Setting
 from gms.model import Model
 from gms.solvers import QuantileSolver, Solver, solver_for
 from gms.tall import Matrix, group_totals, whole
 from gms.weights.balance import balanced, mismatch, simulated_mismatch
-from gms.weights.folds import unit_folds
+from gms.weights.folds import check_fold_table, unit_folds
 from gms.weights.partition import Partition, bundled, random_partition
 from gms.weights.schemes import SCHEMES, Scheme, check_nests
 from gms.weights.stream import as_seed, random_source
@@ -131,10 +131,13 @@ def prepare(
     knots = Knots.covering(problem.grid, quantiles)
     solver, units = solver_at_knots(model, knots), problem.units
     fold = None if folds is None else unit_folds(folds, units, seed, model.weight_map().rows)
+    if fold is not None:  # for the report's cross-validation curve
+        check_fold_table(int(fold.max()) + 1, model.n_rows)
     pieces, bundles = units, bundled(units, fold, n_groups, rng)
     if bundles:
         pieces, fold = bundles.as_units(units), bundles.of_groups(fold)
     partition = random_partition(pieces, n_groups, fold, rng)
+    check_size(recipe, model, partition.size, len(knots.grid))
 
     frame = frame_of(solver)
     influence = [_by_piece(part, bundles) for part in _influences(solver, frame, pieces.size)]

@@ -13,16 +13,16 @@ from gms.hardware import chunk_size, spans
 from gms.inference.failures import Failures
 from gms.solvers import Solution
 from gms.weight_map import WeightMap
-from gms.weights.folds import split_counts, unit_folds
+from gms.weights.folds import DEFAULT_FOLDS, split_counts, unit_folds
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units
 
 
 class Scorer:
-    """`shares`, (folds, units), is how much of each unit lies in each fold.
+    """Works through the folds a few at a time, so that leave-one-out needs no n x n table.
 
-    That is one or zero, except where a frequency count is shared out as the expanded table's
-    rows would be.
+    A unit lies in one fold, except where a frequency count is shared out as the expanded table's
+    rows would be. Each fold's part of it then gets its own weight.
     """
 
     def __init__(self, weight_map: WeightMap, folds: Any, seed: int) -> None:
@@ -30,28 +30,25 @@ class Scorer:
         self.weight_map, self.problem, units = weight_map, weight_map.problem, weight_map.units
         if units.block is not None and units.of_row is None:
             raise InputError("Moving blocks would straddle the folds. Use another scheme.")
-        self.stream = weight_map.stream(seed)
-        folds = 10 if folds is None and weight_map.folds is None else folds
+        self.stream, self.split = weight_map.stream(seed), None
+        folds = DEFAULT_FOLDS if folds is None and weight_map.folds is None else folds
         if weight_map.folds is None and np.ndim(folds) == 0 and units.multiplicity.max() > 1:
             counts = split_counts(folds, units, seed)
-            self.shares = counts / units.multiplicity.clip(min=1)
+            self.split = counts / units.multiplicity.clip(min=1)
+            self.labels, self.n_folds = counts.argmax(0), len(counts)
             strata = None if units.strata is None else np.tile(units.strata, folds)
             pieces = Units(counts.size, counts=counts.ravel().astype(float), strata=strata)
             self.stream = WeightStream(weight_map.scheme, pieces, seed)
         else:
-            labels = _labels(weight_map, folds, seed)
-            self.shares = (labels == np.arange(labels.max() + 1)[:, None]).astype(np.float32)
-        self.n_folds, self.row_folds = len(self.shares), units.spread(self.shares.argmax(0))
-        prior = self.problem.prior
-        inside = torch.from_numpy(units.spread(self.shares)).to(prior) * prior > 0
-        self.rows = [rows.nonzero()[:, 0] for rows in inside]
+            self.labels = _labels(weight_map, folds, seed)
+            self.n_folds = int(self.labels.max()) + 1
+        self.row_folds = units.spread(self.labels)
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean held-out loss at each level, and its standard error."""
         failures = Failures(self.weight_map)
-        losses, sizes = self._score(
-            self.weight_map.without_fold, self.shares[None], self.shares[None], failures
-        )
+        ones = np.ones((1, self.stream.units.size), dtype=np.float32)
+        losses, sizes = self._score(self.weight_map.without_fold, ones, False, failures)
         if failures.count:
             raise ConvergenceError(
                 f"The fit did not converge without {failures.count} of the folds. A fold may "
@@ -77,35 +74,58 @@ class Scorer:
         return np.concatenate(curves), failures
 
     def _curves(self, draws: slice, failures: Failures, weight_held_out: bool) -> np.ndarray:
-        weights = self.stream[draws]
-        by_fold = weights.reshape(len(weights), -1, self.shares.shape[1]) * self.shares
-        scoring = by_fold if weight_held_out else np.tile(self.shares, (len(weights), 1, 1))
-        losses, sizes = self._score(self.weight_map, by_fold, scoring, failures)
+        losses, sizes = self._score(self.weight_map, self.stream[draws], weight_held_out, failures)
         return losses.sum(1) / sizes.sum(1, keepdims=True)
 
     def _score(
         self,
         solve: Callable[[np.ndarray], Solution],
-        by_fold: np.ndarray,
-        scoring: np.ndarray,
+        weights: np.ndarray,
+        weight_held_out: bool,
         failures: Failures,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From (B, folds, units) weights: summed losses, (B, folds, G), and the folds' weights."""
-        prior, shape = self.problem.prior, self.weight_map.params.shape
-        training = (by_fold.sum(1, keepdims=True) - by_fold).reshape(-1, by_fold.shape[2])
-        fits = failures.record(solve(training))
-        params = torch.from_numpy(fits).to(prior).view(*by_fold.shape[:2], *shape)
-        row_weights = torch.from_numpy(self.weight_map.units.spread(scoring)).to(prior) * prior
+        """From the stream's weights: summed losses, (B, folds, G), and the folds' weights."""
+        units, shape = self.weight_map.units, self.weight_map.params.shape
+        weights = weights.reshape(len(weights), -1, units.size)
+        whole = weights if self.split is None else (weights * self.split).sum(1, keepdims=True)
+        weights = np.broadcast_to(weights, (len(weights), self.n_folds, units.size))
+        losses, sizes = np.empty((*weights.shape[:2], shape[0])), np.empty(weights.shape[:2])
+        for folds in spans(self.n_folds, self.weight_map.chunk):
+            shares = self._shares(folds)
+            held_out = weights[:, folds] * shares
+            fits = failures.record(solve((whole - held_out).reshape(-1, units.size)))
+            fits = fits.reshape(*held_out.shape[:2], *shape)
+            scoring = held_out if weight_held_out else shares[None]
+            for k, fold in enumerate(range(folds.start, folds.stop)):
+                losses[:, fold], sizes[:, fold] = self._losses(fits[:, k], shares[k], scoring[:, k])
+        return losses, sizes
+
+    def _shares(self, folds: slice) -> np.ndarray:
+        """How much of each unit lies in each of some folds, (folds, units)."""
+        if self.split is not None:
+            return self.split[folds]
+        return (self.labels == np.arange(folds.start, folds.stop)[:, None]).astype(np.float32)
+
+    def _losses(
+        self, fits: np.ndarray, share: np.ndarray, scoring: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One fold's summed losses, (B, G), at (B, G, p) fits, and its total weight, (B,)."""
+        prior, units = self.problem.prior, self.weight_map.units
         eta = self.problem.grid.at(0).to(prior.device).eta
-        totals = prior.new_zeros(params.shape[:3])
-        for fold, members in enumerate(self.rows):
-            for rows in members.split(chunk_size(max(shape), prior.device)):
-                part = self.problem.objective.rows(rows)
-                for draws in spans(len(params), chunk_size(shape[0] * len(rows), prior.device)):
-                    theta = params[draws, fold]
-                    losses = part.losses(theta.flatten(0, 1), eta).view(*theta.shape[:2], len(rows))
-                    totals[draws, fold] += (losses @ row_weights[draws, fold, rows, None])[..., 0]
-        return totals.cpu().numpy(), row_weights.sum(2).cpu().numpy()
+        members = torch.from_numpy(units.spread(share > 0)).to(prior.device) & (prior > 0)
+        params = torch.from_numpy(fits).to(prior)
+        totals, sizes = prior.new_zeros(fits.shape[:2]), prior.new_zeros(len(fits))
+        for rows in members.nonzero()[:, 0].split(chunk_size(max(fits.shape[1:]), prior.device)):
+            part, places = self.problem.objective.rows(rows), rows.cpu().numpy()
+            places = places if units.of_row is None else units.of_row[places]
+            weights = torch.from_numpy(scoring[:, places]).to(prior) * prior[rows]
+            weights = weights.expand(len(fits), -1)
+            sizes += weights.sum(1)
+            for draws in spans(len(fits), chunk_size(fits.shape[1] * len(rows), prior.device)):
+                theta = params[draws]
+                losses = part.losses(theta.flatten(0, 1), eta).view(*theta.shape[:2], len(rows))
+                totals[draws] += (losses @ weights[draws, :, None])[..., 0]
+        return totals.cpu().numpy(), sizes.cpu().numpy()
 
 
 def _labels(weight_map: WeightMap, folds: Any, seed: int) -> np.ndarray:

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError, check_count
+from gms import limits
+from gms.errors import InputError, check_count, keyword
 from gms.rows import Rows
 from gms.weights.stream import random_source
 from gms.weights.units import Units
 
 FOLD_KEY = 2**31 + 1
+DEFAULT_FOLDS = 10
 
 
 def unit_folds(folds: Any, units: Units, seed: int, rows: Rows | None) -> np.ndarray:
@@ -24,6 +26,7 @@ def unit_folds(folds: Any, units: Units, seed: int, rows: Rows | None) -> np.nda
     codes = pd.factorize(labels, sort=True)[0]
     if codes.min() < 0 or codes.max() < 1:
         raise InputError("folds needs at least two labels, and no missing ones.")
+    _check_affordable(int(codes.max()) + 1, units)
     by_unit = np.zeros(units.size, dtype=np.int64)
     by_unit[unit_of_row] = codes
     if (split := by_unit[unit_of_row] != codes).any():
@@ -36,8 +39,32 @@ def unit_folds(folds: Any, units: Units, seed: int, rows: Rows | None) -> np.nda
 
 def split_counts(n_folds: int, units: Units, seed: int) -> np.ndarray:
     """How many of each unit's identical observations fall in each fold, (folds, units)."""
-    shares = np.full(check_count("folds", n_folds, least=2), 1 / n_folds)
+    if check_count("folds", n_folds, least=2) > (total := int(units.multiplicity.sum())):
+        raise InputError(f"{n_folds} folds are more than the {total} observations.")
+    _check_affordable(n_folds, units)
+    check_fold_table(n_folds, units.size)
+    shares = np.full(n_folds, 1 / n_folds)
     return random_source(seed, FOLD_KEY).multinomial(units.multiplicity.astype(int), shares).T
+
+
+def check_fold_table(n_folds: int, n_rows: int) -> None:
+    """For the work that holds a number for every fold and row at once."""
+    if n_folds > (most := max(DEFAULT_FOLDS, limits.memory_budget() // (16 * n_rows))):
+        raise _too_many(n_folds, most, f"that memory holds for {n_rows:,} rows")
+
+
+def _check_affordable(n_folds: int, units: Units) -> None:
+    n_rows = units.size if units.of_row is None else len(units.of_row)
+    if n_folds > (most := limits.most_folds(n_rows)):
+        raise _too_many(n_folds, most, f"for {n_rows:,} rows, since each fold is a whole fit")
+
+
+def _too_many(n_folds: int, most: int, reason: str) -> InputError:
+    return InputError(
+        f"{n_folds:,} folds are above the limit of {most:,} {reason}. Take fewer, such as "
+        + keyword("folds", DEFAULT_FOLDS)
+        + "."
+    )
 
 
 def _dealt(n_folds: int, units: Units, seed: int) -> np.ndarray:
@@ -50,6 +77,7 @@ def _dealt(n_folds: int, units: Units, seed: int) -> np.ndarray:
     absent = units.multiplicity == 0
     if n_folds > (available := int((~absent).sum())):
         raise InputError(f"{n_folds} folds are more than the {available} rows or clusters.")
+    _check_affordable(n_folds, units)
     shuffle = random_source(seed, FOLD_KEY).random(units.size)
     folds = np.empty(units.size, dtype=np.int64)
     folds[np.lexsort((shuffle, units.stratum, absent))] = np.arange(units.size) % n_folds

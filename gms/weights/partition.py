@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from gms.errors import InputError, check_count, option
+from gms.limits import MAX_GROUPS
 from gms.weights.units import Units
 
 DEFAULT_GROUPS = 100
@@ -59,7 +61,7 @@ def _cells(units: Units, folds: np.ndarray | None) -> np.ndarray:
     size_class = None if units.counts is None else np.log2(units.counts.clip(min=1)).astype(int)
     for labels in (units.strata, size_class, folds):
         if labels is not None:
-            cell = _numbered(cell * (labels.max() + 1) + labels)
+            cell = pd.factorize(cell * (labels.max() + 1) + labels, sort=True)[0]
     return cell
 
 
@@ -78,9 +80,21 @@ def random_partition(
     cell = _cells(units, folds)
     sizes = np.bincount(cell)
     least = np.minimum(sizes, 2)
+    if least.sum() > MAX_GROUPS:
+        raise InputError(
+            f"These strata and folds make {len(sizes):,} cells, which need {least.sum():,} "
+            f"subgroups, above the limit of {MAX_GROUPS:,} for a generator. Merge strata, take "
+            "fewer folds, or use the model itself."
+        )
     if n_groups is None:
-        n_groups = min(max(DEFAULT_GROUPS, GROUPS_PER_CELL * len(sizes)), units.size)
-    if not least.sum() <= check_count("n_groups", n_groups) <= units.size:
+        n_groups = min(max(DEFAULT_GROUPS, GROUPS_PER_CELL * len(sizes)), units.size, MAX_GROUPS)
+    if check_count("n_groups", n_groups) > MAX_GROUPS:
+        raise InputError(
+            option("n_groups", "--groups")
+            + f" is {n_groups:,}, above the limit of {MAX_GROUPS:,} subgroups for a generator. "
+            "Take fewer, or bootstrap the model itself, which weights every row."
+        )
+    if not least.sum() <= n_groups <= units.size:
         raise InputError(
             option("n_groups", "--groups")
             + f" must lie between {least.sum()} (two for each stratum and fold) and "
