@@ -64,6 +64,8 @@ def _inside(expression: str) -> Iterator[tuple[str, Role]]:
     for node, parent in parents.items():
         if isinstance(node, ast.Name) and not _is_tool(node, parent):
             yield node.id, _use(node, parents)
+        elif isinstance(node, ast.Attribute) and node is not getattr(parent, "func", None):
+            yield ast.unparse(node), _use(node, parents)  # R and SPSS allow dots in names
         elif isinstance(node, ast.Constant) and _called(parent) == "Q":
             yield str(node.value), _use(parent, parents)
 
