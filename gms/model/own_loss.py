@@ -13,6 +13,7 @@ from gms.losses import AutogradObjective
 from gms.losses.composite import ComponentSum, OwnComposite
 from gms.losses.predictor import with_predictors
 from gms.model.arrays import check_same_order, distinct, matrix_of, numbers, plain
+from gms.model.separate_rows import check_rows_are_separate
 from gms.tall import Matrix, as_matrix, is_mapped, moved
 
 TRIAL_ROWS = 2000
@@ -40,7 +41,8 @@ def read_own_loss(
     rows = slice(TRIAL_ROWS if composite or is_mapped(*tensors) else None)
     trial = _as_floats_where_possible(function, theta, tuple(tensor[rows] for tensor in tensors))
     _check_output(function, theta, trial)
-    _check_rows_are_separate(function, theta, trial)
+    points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
+    check_rows_are_separate(function, points, trial, lengths[0])
     abilities = _can_batch(function, theta, trial), _can_divide(function, theta, trial)
     if len(trial[0]) == lengths[0]:
         tensors = trial
@@ -48,7 +50,6 @@ def read_own_loss(
         pairs = zip(tensors, trial, strict=True)
         tensors = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
     objective = AutogradObjective(function, tensors, *abilities)
-    points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
     if not (composite or is_mapped(*tensors)):
         objective = with_predictors(objective, points)
     elif isinstance(function, ComponentSum):
@@ -86,24 +87,6 @@ def _runs(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ..
     except (RuntimeError, IndexError, TypeError, ValueError):
         return False
     return True
-
-
-def _check_rows_are_separate(
-    function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]
-) -> None:
-    """Overwrite every other row: the losses of the rest must stay as they were."""
-    rows = torch.arange(len(data[0]), device=theta.device)
-    changed = tuple(tensor[torch.where(rows % 2 == 0, rows, 0)] for tensor in data)
-    nudged = _nudged(theta)
-    before, after = (
-        AutogradObjective(function, d, False).losses(nudged[None])[0, ::2] for d in (data, changed)
-    )
-    if before.isfinite().all() and not torch.allclose(before, after, rtol=1e-10, atol=1e-12):
-        raise InputError(
-            "One row's loss depends on other rows, as with a mean or a running sum over the data. "
-            "Weights cannot reach inside such a sum, so standard errors would be wrong. Compute "
-            "it beforehand, or make it a parameter."
-        )
 
 
 def _nudged(theta: Tensor) -> Tensor:
