@@ -11,17 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, check_choice
+from gms.errors import InputError, check_choice, warn
 from gms.losses import Objective
 from gms.model import Model
 from gms.model.arrays import numbers, plain
 from gms.solvers import solver_for
+from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position
 from gms.weights.stream import random_source
 from resampling.batches import Batch, for_gathering
 from resampling.observations import MAX_EXPANDED, Observations
 from resampling.rose import Rose
 
 RowSampler = Callable[[np.random.Generator, int], Any]
+USAGE = (
+    "It is called as sampler(rng, size), many times, with a NumPy generator and any size. It must "
+    "return that many row numbers, or a tuple of arrays with that many new rows."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +109,15 @@ def supply_for(model: Model, sampler: str | RowSampler | None, seed: int, whiten
     problem, size = model.solver.problem, observations.count
     if size > max(MAX_EXPANDED // len(model.terms), model.n_rows):
         raise InputError(f"A sample of {size:,} rows, as the frequencies ask, is too large to fit.")
-    picked = sampler(random_source(seed, 0), size)
+    before = position(rng := random_source(seed, 0))
+    picked = call_sampler(sampler, USAGE, rng, size)
     if isinstance(picked, tuple):
         problem = problem.on_rows(_new_rows(model, picked, size))
     else:
         rows = _row_numbers(model, picked, size)
         problem = problem.on_rows(problem.objective.rows(rows), observations.weights_of(rows))
+    if position(rng) == before:
+        warn(IGNORES_RNG)
     fitted = copy(model)
     fitted.solver = solver_for(problem)
     return Supply(fitted, model, observations, sampler, whiten, (note,))
@@ -122,8 +130,7 @@ def _row_numbers(model: Model, picked: Any, size: int) -> Tensor:
     whole = rows.dtype.kind in "iu" and rows.shape == (size,)
     if not (whole and rows.min() >= 0 and rows.max() < model.n_rows):
         raise InputError(
-            f"sampler(rng, {size}) must return {size} row numbers below {model.n_rows}, or a tuple "
-            "of arrays with that many new rows."
+            f"sampler(rng, {size}) gave no {size} row numbers below {model.n_rows}. {USAGE}"
         )
     return torch.tensor(rows, dtype=torch.long, device=model.solver.problem.prior.device)
 
@@ -133,7 +140,7 @@ def _new_rows(model: Model, arrays: tuple[Any, ...], size: int) -> Objective:
     tensors = [torch.from_numpy(numbers("The sampler's data", array)) for array in arrays]
     wanted = [(size, *known.shape[1:]) for known in objective.data]
     if [tensor.shape for tensor in tensors] != wanted:
-        raise InputError(f"sampler(rng, {size}) must return arrays with shapes {wanted}.")
+        raise InputError(f"sampler(rng, {size}) gave no arrays of shapes {wanted}. {USAGE}")
     tensors = [
         t.to(like.device, like.dtype) for t, like in zip(tensors, objective.data, strict=True)
     ]

@@ -12,9 +12,10 @@ import scipy
 from numpy.random import Generator as Rng
 
 from gms.errors import InputError, check_choice, keyword
+from gms.weights.own_sampler import OwnSampler
+from gms.weights.own_sampler import UserSampler as UserSampler
 from gms.weights.units import Units, group_sums
 
-UserSampler = Callable[[Rng, int, int], np.ndarray]
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -32,12 +33,17 @@ class Scheme:
     nests: bool = False
     unit_skewness: bool = False
 
+    @property
+    def is_own(self) -> bool:
+        """Whether the weights come from a user's sampler."""
+        return self.name not in SCHEMES
+
     def variance(self, units: Units) -> np.ndarray:
         """The factor by which each unit's squared, centred influence enters a draw's variance."""
         sizes = units.stratum_sizes
         if self.name == "bayesian":
             by_stratum = sizes / (sizes + 1)
-        elif self.name == "multinomial" or (self.name in SCHEMES and units.strata is None):
+        elif self.name == "multinomial" or (not self.is_own and units.strata is None):
             by_stratum = np.ones(len(sizes))
         else:  # rescaled within strata, or a user's own: no closed form, so measure it
             counts, n_draws = units.multiplicity, max(4, 2**20 // units.size)
@@ -162,6 +168,7 @@ def as_scheme(scheme: str | UserSampler) -> Scheme:
     if not callable(scheme):
         check_choice("scheme", scheme, SCHEMES)
         return SCHEMES[scheme]
+    sampler = OwnSampler(scheme)
 
     def draw(rng: Rng, units: Units, n_draws: int) -> np.ndarray:
         if units.multiplicity.max() > 1:
@@ -169,14 +176,7 @@ def as_scheme(scheme: str | UserSampler) -> Scheme:
                 "A sampler of your own cannot split frequency counts. Expand the table, or use "
                 "a built-in scheme."
             )
-        draws = np.array(scheme(rng, n_draws, units.size), dtype=float)
-        if draws.shape != (n_draws, units.size):
-            raise InputError(
-                f"sampler(rng, {n_draws}, {units.size}) returned shape {draws.shape}; it must "
-                "return one row for each draw and one column for each unit."
-            )
-        if not (np.isfinite(draws) & (draws >= 0)).all():
-            raise InputError("The sampler returned a negative or non-finite weight.")
+        draws = sampler(rng, n_draws, units.size)
         draws *= units.multiplicity
         return draws if units.strata is None else _rescaled(draws, units)
 

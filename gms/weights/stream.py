@@ -1,10 +1,12 @@
 """Random weights that depend on the seed and the draw's number alone."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gms.errors import check_count
+from gms.weights.own_sampler import n_watched
 from gms.weights.schemes import Scheme
 from gms.weights.units import Units
 
@@ -53,6 +55,12 @@ class WeightStream:
         if self.units.counts is not None:
             weights /= np.maximum(self.units.counts, 1)
         return weights
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers cannot warn of a user's sampler, so its first draws are also made here.
+        if self.scheme.is_own:
+            self[0 : n_watched(self.units.size)]
+        return vars(self)
 
     def nested(self, draw: int, weights: np.ndarray) -> "WeightStream":
         """The stream that resamples draw number `draw`, whose weights are given."""
