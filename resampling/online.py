@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from gms.display import progress_bar
@@ -11,6 +12,7 @@ from gms.errors import InputError, check_choice, check_count, listed, warn
 from gms.hardware import chunk_size, spans
 from gms.losses import Objective
 from gms.model import Model
+from gms.pickling import Portable
 from gms.weights.stream import as_seed, random_source
 from resampling.batches import Batch
 from resampling.estimate import Estimate, root_of, spread_of_mean
@@ -67,7 +69,7 @@ def random_scaling(
     return Online(model, 1, step, batch_size, preset, seed, progress)
 
 
-class Online(Estimate):
+class Online(Estimate, Portable):
     """The result of `parallel_t` or `random_scaling`, which can go on to take more rows."""
 
     def __init__(
@@ -83,7 +85,12 @@ class Online(Estimate):
         check_choice("preset", preset, ("default", "paper"))
         check_step(step)
         batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-        self._model, self.seed, observations = model, as_seed(seed), Observations.of(model)
+        self.seed, observations = as_seed(seed), Observations.of(model)
+        # All that further rows need of the model, so that its data are not held.
+        no_rows = model.reader.template.rows(torch.arange(0))
+        self._reader, self._description = replace(model.reader, template=no_rows), model.description
+        self._eta, self._mean_weight = model.solver.setting_at(0).eta, model.sampling.mean_weight
+        self._has_counts = len(model.sampling.frequency) > 1
         if observations.count < 5 * n_runs:
             raise InputError(f"{observations.count} rows are too few. Use gms.bootstrap.")
         order = observations.distinct(random_source(self.seed, 0), observations.count)
@@ -107,13 +114,12 @@ class Online(Estimate):
 
         Rows must be independent and come in random order. Memory does not grow with their number.
         """
-        sampling = self._model.sampling
-        if len(sampling.frequency) > 1:
+        if self._has_counts:
             raise InputError("A stream cannot continue frequency counts. Expand the first rows.")
-        if (read := self._model.reader(*data, weights=weights, offset=offset)) is not None:
+        if (read := self._reader(*data, weights=weights, offset=offset)) is not None:
             objective, given = read
             kept = given.nonzero()[:, 0]
-            self._take(objective.rows(kept), given[kept] / (sampling.mean_weight or 1))
+            self._take(objective.rows(kept), given[kept] / (self._mean_weight or 1))
             self._settle()
         return self
 
@@ -121,7 +127,7 @@ class Online(Estimate):
         local = rows.around(self._pilot.centre, self._pilot.basis)
         if weights is None:
             weights = self._pilot.centre.new_ones(rows.n_rows)
-        batch = Batch.of(local, self._model.solver.setting_at(0).eta, weights)
+        batch = Batch.of(local, self._eta, weights)
         self._passage = self._passage.through(batch)
 
     def _settle(self) -> None:
@@ -135,7 +141,7 @@ class Online(Estimate):
             name, root = f"Parallel-t, {n_runs} runs", spread_of_mean(passage.runs.cpu().numpy())
         line = f"{name}: {self._n_rows:,} rows in one pass of averaged SGD"
         line += f", from an exact fit to the first {pilot.n_rows:,}" if pilot.n_rows else ""
-        description = self._model.description
+        description = self._description
         if not description.smooth and 2 * pilot.n_rows > self._n_rows:
             warn(
                 "Most rows went to the pilot fit, so these intervals rest on a kernel estimate of "

@@ -19,7 +19,7 @@ class GeneratorMap(WeightMap):
     def __init__(
         self, contents: Contents, scheme: Scheme, model: Model | None, polish: int
     ) -> None:
-        self.core, self.coverage, self.model = contents.core, contents.coverage, model
+        self.core, self.coverage = contents.core, contents.coverage
         self.description, self.scheme, self.polish = contents.description, scheme, polish
         self.units, self.folds, self.grid = (
             self.coverage.groups,
@@ -31,8 +31,9 @@ class GeneratorMap(WeightMap):
         self.chunk = max(1, min(self.core.chunk, 2**23 // self.params.size))
         self.term_acceleration, report = contents.acceleration.numpy(), contents.report
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
-        if model is not None:
-            self.exact = model.weight_map()
+        self.exact = None if model is None else model.weight_map()
+        self.encoder = None if self.exact is None else self.exact.encoder
+        if self.exact is not None:
             self.problem, self.rows = self.exact.problem, self.exact.rows
         if model is not None and polish:
             self.chunk = min(self.chunk, model.solver.chunk)
@@ -76,7 +77,7 @@ class GeneratorMap(WeightMap):
         return np.where(of_one_term, kept, super().acceleration(jacobian))
 
     def design(self, new_rows: Any) -> np.ndarray:
-        return super().design(new_rows) if self.model is None else self.exact.design(new_rows)
+        return super().design(new_rows) if self.exact is None else self.exact.design(new_rows)
 
     def require(self, ability: str) -> None:
         if ability == "double" and not self.coverage.double:
@@ -87,7 +88,7 @@ class GeneratorMap(WeightMap):
             )
         if ability == "folds" and self.folds is None:
             raise InputError("This generator covers no folds. Train with folds=10, for example.")
-        if ability == "folds" and self.model is None:
+        if ability == "folds" and self.exact is None:
             raise InputError("Held-out losses need the data: use gms.load(path, model=model).")
 
     def _finish(self, weights: np.ndarray, params: Tensor) -> Solution:
@@ -97,8 +98,8 @@ class GeneratorMap(WeightMap):
             broken * Status.NOT_CONVERGED,
             broken.new_zeros(params.shape[2], dtype=torch.long),
         )
-        if self.model is not None and self.polish:
-            solver, rows = self.model.solver, torch.from_numpy(self.units.spread(weights))
+        if self.exact is not None and self.polish:
+            solver, rows = self.exact.solver, torch.from_numpy(self.units.spread(weights))
             starts, solution = params.to(solver.fits.device), Solution.blank(len(rows), solver.fits)
             for point in range(len(self.grid)):
                 solution[:, point] = solver.polish(point, rows, starts[:, point], self.polish)

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from gms.inference.record import Record
+from gms.pickling import Portable
 from gms.weight_map import WeightMap
 
 # Maps (B, K) values to (B, K') values.
@@ -14,7 +17,7 @@ PROPER_NAMES = ("bayesian", "poisson", "mammen")
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class Origin(Portable):
     """`draws` numbers those of the `n_draws` that succeeded.
 
     `function` leads from the coefficients to the quantities in hand, and `step` is a small
@@ -32,6 +35,12 @@ class Origin:
     step: np.ndarray | None = None
     procedure: tuple[str, ...] = ()
     default_method: str | None = None
+
+    def _kept(self) -> dict[str, Any]:
+        if isinstance(self.weight_map, Record):
+            return vars(self)
+        accelerated = self.weight_map.scheme.unit_skewness and not self.procedure
+        return vars(self) | {"weight_map": Record(self.weight_map, accelerated)}
 
     def through(self, function: Function, se: np.ndarray) -> "Origin":
         """The origin of a function of these quantities, whose standard errors are `se`."""

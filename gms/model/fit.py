@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtri, ndtr, ndtri
 from torch import Tensor
 
 from gms.display import Summarised, Summary
@@ -13,6 +13,7 @@ from gms.errors import InputError, check_choice, check_level, warn
 from gms.losses import Huber, LinearObjective
 from gms.losses.composite import Composite
 from gms.model.sampling import Sampling
+from gms.pickling import Portable
 from gms.solvers import QuantileSolver, Solver
 from gms.solvers.profile import profile_ends
 from gms.solvers.whitening import inverse_root
@@ -20,9 +21,15 @@ from gms.tall import side_by_side
 from gms.weight_map import Description
 
 MAX_MEAN_LEVERAGE = 0.2
+# Standard errors that trust the loss are doubted if they are off by more than this factor, and by
+# more than noise explains with this chance in each tail.
+MAX_SE_RATIO, NOISE_TAIL = 1.5, 0.002
+# A sandwich variance is about as noisy as a chi-square with one degree of freedom for this many
+# residuals, since rows count unequally: one for an intercept, three for a normal covariate.
+RESIDUALS_PER_DEGREE = 2
 
 
-class Fit(Summarised):
+class Fit(Summarised, Portable):
     """`params` and `se` are Series by term, or by (lam, eta, term) where there is a grid."""
 
     def __init__(self, solver: Solver, description: Description, sampling: Sampling) -> None:
@@ -114,12 +121,25 @@ class Fit(Summarised):
 
     def _check_model(self, point: int, variances: Tensor) -> None:
         """Warn if variances that trust the loss are far from those that do not."""
+        n = self._sampling.n_observations
+        if (spare := n - len(variances)) <= 0:  # no residual is left to tell
+            return
         sandwich = self._problem.variance(self._solver.linearise(point).influence).diagonal()
-        ratio = float((sandwich / variances).median().sqrt())
-        if self._sampling.n_observations >= 10 * len(variances) and not 2 / 3 < ratio < 3 / 2:
+        ratio, degrees = float((sandwich / variances).median().sqrt()), spare / RESIDUALS_PER_DEGREE
+        low, high = np.sqrt(chdtri(degrees, [1 - NOISE_TAIL, NOISE_TAIL]) / degrees)
+        # Fitting shrinks the residuals, and the sandwich with them.
+        shrinkage = np.sqrt(spare / n)
+        low, high = min(low, 1 / MAX_SE_RATIO) * shrinkage, max(high * shrinkage, MAX_SE_RATIO)
+        if ratio < low or ratio > high:
+            cause = (
+                "A sum of squares is one only when divided by twice the errors' variance."
+                if self._description.loss == "own"
+                else "Overdispersion is a usual cause."
+            )
             warn(
                 f"Sandwich standard errors are {ratio:.2g} times those that trust the loss as a "
-                "negative log-likelihood, so these are doubtful. Overdispersion is a usual cause."
+                f"negative log-likelihood, so these are doubtful. {cause} Use the sandwich, or "
+                "gms.bootstrap."
             )
 
     def _check_huber(self, point: int) -> None:
