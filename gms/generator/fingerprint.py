@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from gms.errors import InputError
+from gms.generator.anchor import expand
+from gms.generator.core import Core
 from gms.model import Model
-from gms.tall import row_spans
+from gms.tall import group_totals, row_spans
 from gms.weight_map import Description
 from gms.weights.units import Units
 
@@ -44,7 +46,7 @@ def same_data(one: Tensor, other: Tensor) -> bool:
 
 
 def same_fits(one: Tensor, other: Tensor, sd: Tensor) -> bool:
-    """Only the estimates can tell one user's loss, or one penalty, from another."""
+    """Whether two sets of estimates agree, up to the solver's tolerance."""
     allowed = 1e-3 * sd.amax(0) + 1e-6 * one.abs().amax(0)
     return one.shape == other.shape and not ((one - other).abs() > allowed).any()
 
@@ -61,6 +63,30 @@ def check_same_problem(model: Model, description: Description, mark: Tensor) -> 
     ):
         if not same:
             raise mismatch(part, description)
+
+
+def check_same_estimates(model: Model, description: Description, core: Core, groups: Units) -> None:
+    """Tell losses and penalties apart by what they do: their fits, and how weights move those."""
+    knots, problem = core.knots_of(description.grid), model.solver.problem
+    same = same_fits(model.solver.fits.cpu(), core.fits[knots], core.first_order_sd())
+    own = description.loss == "own" or bool(problem.penalty and problem.penalty.function)
+    # At a kink, rounding decides which terms move. The paper's recipe keeps no effects.
+    if same and own and not problem.kinked and core.architecture.anchored:
+        group = np.zeros(problem.units.size, dtype=np.int64)
+        group[problem.units.spread(np.arange(len(group)))] = groups.spread(np.arange(groups.size))
+        frame = core.frame.to(problem.prior.device)
+        for point, knot in enumerate(knots):
+            influence = expand(model.solver, frame, point).influence
+            effects = group_totals(influence, torch.from_numpy(group), groups.size) @ frame.basis.T
+            same &= same_effects(effects.cpu(), core.first_order_effects(knot))
+    if not same:
+        raise mismatch("loss or penalty", description)
+
+
+def same_effects(one: Tensor, other: Tensor) -> bool:
+    """Whether subgroups' (S, p) effects on the terms agree to a hundredth of a standard error."""
+    sd = other.norm(dim=0)
+    return bool(((one - other).norm(dim=0) <= 0.01 * sd + 1e-6 * sd.max()).all())
 
 
 def mismatch(part: str, description: Description) -> InputError:

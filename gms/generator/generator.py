@@ -12,14 +12,16 @@ from torch import Tensor
 from gms.display import Summary
 from gms.errors import AccuracyWarning, InputError, check_count, listed, warn
 from gms.generator import storage
-from gms.generator.fingerprint import check_same_problem, mismatch, same_fits
+from gms.generator.fingerprint import check_same_estimates, check_same_problem
 from gms.generator.generator_map import GeneratorMap
+from gms.generator.own_scheme import marked, readable, same_scheme
 from gms.generator.report import Report
 from gms.generator.storage import Contents
 from gms.generator.task import Purpose
 from gms.generator.validation import Judge, measure
 from gms.hardware import Device, as_device, check_memory
 from gms.model import Model
+from gms.pickling import Portable
 from gms.weight_map import WeightMap
 from gms.weights.batches import as_weight_batch, like_weights
 from gms.weights.schemes import UserSampler, as_scheme
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Generator:
+class Generator(Portable):
     """Estimates for any subgroup weights, at once and without the data.
 
     Get one from `gms.train` or `gms.load`.
@@ -62,7 +64,7 @@ class Generator:
 
     @property
     def scheme(self) -> str:
-        return self._contents.coverage.scheme.name
+        return readable(self._contents.coverage.scheme)
 
     def __call__(self, alpha: Any, lam: Any = None, eta: Any = None, *, raw: bool = False) -> Any:
         """Estimates, (B, p), for (B, n_groups) weights like those that it was trained on.
@@ -106,7 +108,9 @@ class Generator:
         Every rank of a distributed run ends with the same generator, and only the first writes.
         """
         if self._writes:
-            storage.save(self._contents, path)
+            coverage = self._contents.coverage
+            coverage = replace(coverage, scheme=marked(coverage.scheme, coverage.groups))
+            storage.save(replace(self._contents, coverage=coverage), path)
 
     def summary(self) -> Summary:
         """What the generator covers, and its report."""
@@ -141,10 +145,12 @@ class Generator:
     ) -> WeightMap:
         """The generator behind the interface that the procedures use. Internal."""
         contents = (self if device is None else self.to(device))._contents
-        chosen = contents.coverage.scheme if scheme is None else as_scheme(scheme)
-        if chosen.name != self.scheme:
+        trained, groups = contents.coverage.scheme, contents.coverage.groups
+        chosen = trained if scheme is None else as_scheme(scheme)
+        if scheme is not None and not same_scheme(trained, chosen, groups):
+            other = "those of another sampler" if chosen.name == self.scheme else chosen.name
             raise InputError(
-                f"This generator covers {self.scheme} weights, not {chosen.name}. Train one with "
+                f"This generator covers {self.scheme} weights, not {other}. Train one with "
                 "that scheme, or use the model."
             )
         model = self._attached("polish=") if check_count("polish", polish, least=0) else self.model
@@ -182,8 +188,5 @@ def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
     contents = storage.load(path)
     if model is not None:
         check_same_problem(model, contents.description, contents.fingerprint)
-        core = contents.core
-        fits = core.fits[core.knots_of(contents.description.grid)]
-        if not same_fits(model.solver.fits.cpu(), fits, core.first_order_sd()):
-            raise mismatch("loss or penalty", contents.description)
+        check_same_estimates(model, contents.description, contents.core, contents.coverage.groups)
     return Generator(contents, model)
