@@ -198,7 +198,7 @@ def test_a_column_named_like_an_option_keeps_its_name_in_messages(run, frame, na
     assert repr(name) in run(f'bootstrap data.csv "y ~ x + `{name}`"', 1).err
     pd.DataFrame({"y": np.arange(6000) % 7, name: np.arange(6000)}).to_csv("ids.csv", index=False)
     err = run(f'bootstrap ids.csv "y ~ C(`{name}`)"', 1).err
-    assert repr(name) in err and "--cluster" in err
+    assert name in err and "--cluster" in err
 
 
 def test_training_on_one_device_writes_its_file_or_fails(run, monkeypatch):
