@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gms.errors import AccuracyWarning, InputError, warn
+from gms.errors import AccuracyWarning, InputError, listed, warn
 from gms.grid import Grid
 from gms.hardware import Device
-from gms.rows import Rows
+from gms.rows import Rows, as_pandas, new_table, unboxed
 from gms.solvers import Problem, Solution
 from gms.tall import Matrix, side_by_side
 from gms.weights.schemes import Scheme, UserSampler
@@ -89,7 +89,10 @@ class WeightMap(ABC):
         return self(weights)
 
     def design(self, new_rows: Any) -> np.ndarray:
-        """The design matrix for new rows, with a column for each term."""
+        """The design matrix for new rows, with a column for each term.
+
+        It is NaN in rows that only supply a lag to the others.
+        """
         return named_columns(new_rows, self.description.terms)
 
     def require(self, ability: str) -> None:  # noqa: B027
@@ -122,6 +125,10 @@ def weight_map_of(
 
 def named_columns(rows: Any, terms: tuple[str, ...]) -> np.ndarray:
     """A table's columns in the order of the terms, or an array that already has that order."""
+    rows = as_pandas(rows)
+    if isinstance(rows, pd.Series) and set(map(str, rows.index)) & set(terms):
+        # Whole numbers are the default labels, and say nothing of terms.
+        rows = rows if pd.api.types.is_integer_dtype(rows.index) else new_table(rows, ())
     if isinstance(rows, pd.DataFrame):
         rows = rows.rename(columns=str)
         if any(term not in rows for term in terms):
@@ -130,7 +137,19 @@ def named_columns(rows: Any, terms: tuple[str, ...]) -> np.ndarray:
                 "applies the formula only with its model: gms.load(path, model=model)."
             )
         rows = rows[list(terms)]
-    design = np.atleast_2d(np.asarray(rows, dtype=float))
+    try:
+        if isinstance(rows, pd.DataFrame):
+            rows = np.column_stack([unboxed(column).astype(float) for _, column in rows.items()])
+        rows = rows.detach().cpu().double().numpy() if torch.is_tensor(rows) else rows
+        design = np.array(rows, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"New rows must be numbers, as the model's were ({error}).") from None
+    design = design[:, None] if design.ndim == 1 and len(terms) == 1 else np.atleast_2d(design)
     if design.ndim != 2 or design.shape[1] != len(terms):
         raise InputError(f"New rows need {len(terms)} columns, not shape {design.shape}.")
+    if not (finite := np.isfinite(design)).all():
+        raise InputError(
+            f"The new rows have missing or infinite values, so are not finite, first in row "
+            f"{finite.all(1).argmin()}: see {listed(np.array(terms)[~finite.all(0)].tolist())}."
+        )
     return design

@@ -10,6 +10,7 @@ from gms.display import Summarised, Summary
 from gms.errors import InputError, check_choice, check_level, listed
 from gms.inference.intervals import holm, null_values
 from gms.model.arrays import distinct, numbers
+from gms.rows import as_pandas
 from resampling.pivots import Pivot, StudentT
 
 
@@ -64,6 +65,7 @@ class Estimate(Summarised):
         terms, names = self.params.index, None
         if isinstance(weights, Mapping | pd.Series):
             weights = pd.DataFrame([dict(weights)], index=["contrast"])
+        weights = as_pandas(weights)
         if isinstance(weights, pd.DataFrame):
             if unknown := [name for name in weights if name not in terms]:
                 raise InputError(f"There is no term {listed(unknown)}; there are {listed(terms)}.")
@@ -99,8 +101,11 @@ def from_runs(estimates: Any, *, terms: Sequence[str] | None = None) -> Estimate
     >>> from_runs([1.0, 2.0, 3.0]).conf_int().round(2).to_numpy().tolist()
     [[-0.48, 4.48]]
     """
-    if isinstance(estimates, list | tuple) and any(isinstance(e, pd.Series) for e in estimates):
-        estimates = pd.DataFrame(list(estimates))
+    estimates = as_pandas(estimates)
+    if isinstance(estimates, list | tuple) and any(
+        isinstance(one, pd.Series | Mapping) for one in estimates
+    ):
+        estimates = pd.DataFrame([pd.Series(one) for one in estimates])
     elif isinstance(estimates, list | tuple):
         estimates = [numbers("estimates", one) for one in estimates]
     if terms is None and isinstance(estimates, pd.DataFrame):

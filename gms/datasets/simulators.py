@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
@@ -40,7 +41,8 @@ def simulate_ising(
         items = (rng.random((n_rows, q)) < expit(intercepts)).astype(float)
         for j in np.tile(np.arange(q), check_count("n_sweeps", n_sweeps)):
             items[:, j] = rng.random(n_rows) < expit(intercepts[j] + items @ edges[j])
-    return _table(items, matrix.columns if isinstance(matrix, pd.DataFrame) else None)
+    table = nw.from_native(matrix, eager_only=True, pass_through=True)
+    return _table(items, pd.Index(table.columns) if isinstance(table, nw.DataFrame) else None)
 
 
 def simulate_frailty(

@@ -15,7 +15,7 @@ from gms.inference.intervals import Bound, Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
 from gms.losses import REGRESSIONS, inverse_link
-from gms.rows import aligned
+from gms.rows import aligned, as_pandas, is_table, row_labels
 from gms.weights.stream import random_source
 
 if TYPE_CHECKING:
@@ -180,7 +180,8 @@ class Draws(Summarised):
         """Draws of the fitted mean (or quantile) at new rows; `conf_int` gives its band.
 
         A formula model takes a table of raw columns, and any other a design matrix. `scale` is
-        "response" or "link". A model with an offset needs the new rows' too.
+        "response" or "link". A model with an offset needs the new rows' too, as values or a
+        column's name. With a lag in the formula, the first rows only supply it.
         """
         check_choice("scale", scale, ("response", "link"))
         weight_map = self._origin.weight_map
@@ -190,14 +191,23 @@ class Draws(Summarised):
             )
         if offset is None and weight_map.description.has_offset:
             raise InputError("The model has an offset: pass the new rows', or offset=0 for rates.")
-        if isinstance(new_rows, pd.DataFrame):
-            offset = aligned("offset", offset, new_rows.index)
-        design, shift = (
-            weight_map.design(new_rows),
-            np.asarray(0 if offset is None else offset, float),
-        )
+        labels = row_labels(new_rows)
+        new_rows = as_pandas(new_rows) if is_table(new_rows) else new_rows
+        if isinstance(offset, str):
+            if offset not in getattr(new_rows, "columns", ()):
+                raise InputError(f"offset={offset!r} is not a column of the new rows. Pass values.")
+            offset = new_rows[offset]
+        offset = as_pandas(aligned("offset", 0 if offset is None else offset, labels))
+        design, shift = weight_map.design(new_rows), np.asarray(offset, float)
+        if not len(design):
+            raise InputError("There are no new rows.")
         if shift.shape not in ((), (len(design),)):
             raise InputError("offset must be one number, or one for each new row.")
+        if labels is None or not labels.is_unique:
+            labels = pd.RangeIndex(len(design))
+        kept = ~np.isnan(design).all(1)
+        rows = list(labels[kept])
+        design, shift = design[kept], shift[kept] if shift.ndim else shift
         if not (np.isfinite(design).all() and np.isfinite(shift).all()):
             raise InputError("The new rows or their offset have missing or infinite values.")
         link = inverse_link(weight_map.description.loss if scale == "response" else "linear")
@@ -206,10 +216,7 @@ class Draws(Summarised):
             linear = values.reshape(-1, design.shape[1]) @ design.T + shift
             return link(torch.from_numpy(linear)).numpy().reshape(len(values), -1)
 
-        named = isinstance(new_rows, pd.DataFrame) and new_rows.index.is_unique
-        index = weight_map.description.grid.index(
-            list(new_rows.index if named else range(len(design))), "row"
-        )
+        index = weight_map.description.grid.index(rows, "row")
         return self._through(prediction, index)
 
     def summary(self, level: float = 0.95, method: str | None = None) -> Summary:

@@ -1,5 +1,8 @@
 """From what users pass to checked NumPy arrays."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,19 +11,35 @@ import scipy
 import torch
 
 from gms import limits
-from gms.errors import InputError, keyword, listed, option
+from gms.errors import InputError, keyword, listed
 from gms.hardware import spans
 from gms.losses import Loss
 from gms.mapped import mapping_of
+from gms.model.rank import jittered
+from gms.rows import aligned, as_pandas, unboxed
 from gms.tall import is_large
 
 
+@dataclass(frozen=True, eq=False)
+class Design:
+    """An (n, p) design, with the term of the formula that each column comes from.
+
+    `rounding` takes some rows' numbers, and gives how far those rows may be from their true
+    values because the data were stored in few bits, or None if they were not.
+    """
+
+    values: np.ndarray
+    terms: list[str]
+    origins: list[str]
+    rounding: Callable[[np.ndarray], np.ndarray | None]
+
+
 def plain(values: Any) -> Any:
-    """A tensor or sparse matrix as a NumPy array; anything else as it is."""
+    """A tensor or sparse matrix as a NumPy array, and a table or column in pandas."""
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    return values.toarray() if scipy.sparse.issparse(values) else values
+    return values.toarray() if scipy.sparse.issparse(values) else as_pandas(values)
 
 
 def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndarray:
@@ -28,7 +47,7 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
     values = plain(values)
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
-            values = values.to_numpy(dtype=float, na_value=np.nan)
+            values = _floats(values)
         elif np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
@@ -43,6 +62,16 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
         raise InputError(f"{name} is not numeric{where} ({error}). {remedy}") from None
     _check_finite(name, np.atleast_1d(array), columns)
     return array
+
+
+def _floats(values: pd.DataFrame | pd.Series) -> np.ndarray:
+    table = pd.DataFrame(values)
+    if any(dtype.kind in "mMc" for dtype in table.dtypes):
+        raise TypeError("dates, times or complex numbers")
+    if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in table.dtypes):
+        return values.to_numpy(float)
+    columns = [unboxed(column).astype(float) for _, column in table.items()]
+    return np.column_stack(columns).reshape(values.shape)
 
 
 def matrix_of(name: str, values: Any, columns: list[str] | None = None) -> np.ndarray:
@@ -78,13 +107,36 @@ def one_per_row(name: str, values: Any, n_rows: int) -> Any:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     elif not isinstance(values, pd.Series | pd.Categorical | np.ma.MaskedArray):
-        values = np.asarray(values)
+        # NumPy would turn a list's NaN into text beside text, and its 1 into '1'.
+        values = np.array(values, object) if _has_text(values) else np.asarray(values)
         values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.ndim != 1:
         raise InputError(f"{name} must have one value for each row, not shape {values.shape}.")
     if len(values) != n_rows:
         raise InputError(f"Mismatched lengths: {name} has {len(values)} rows, not {n_rows}.")
-    return values
+    return unboxed(values) if isinstance(values, pd.Series) else values
+
+
+def _has_text(values: Any) -> bool:
+    return isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
+
+
+def extra_column(name: str, value: Any, table: pd.DataFrame, index: pd.Index | None) -> pd.Series:
+    """Weights or labels, given by a column's name or by value, with the table's row labels."""
+    if isinstance(value, str):
+        check_column(name, value, list(table))
+    value = table[value] if isinstance(value, str) else aligned(name, value, index)
+    return pd.Series(one_per_row(name, value, len(table))).set_axis(table.index)
+
+
+def check_column(name: str, value: str, names: list[str]) -> None:
+    if value not in names:
+        raise InputError(f"{name}={value!r} is not a column; the table has {listed(names, 50)}.")
+
+
+def complete_rows(inputs: pd.DataFrame, extras: Mapping[str, pd.Series]) -> np.ndarray:
+    columns = [inputs.notna().all(axis=1), *(column.notna() for column in extras.values())]
+    return np.logical_and.reduce([column.to_numpy() for column in columns])
 
 
 def labels(name: str, values: Any, n_rows: int) -> np.ndarray:
@@ -108,10 +160,27 @@ def check_same_order(**inputs: Any) -> None:
             )
 
 
-def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
-    """The (n, p) design and its terms."""
+def in_pandas(arrays: Any) -> Any:
+    """An own loss's data, with every table in pandas, under the labels of any that came so."""
+    if not isinstance(arrays, tuple | list):
+        return as_pandas(arrays)
+    index = next((a.index for a in arrays if isinstance(a, pd.Series | pd.DataFrame)), None)
+    found = [as_pandas(array) for array in arrays]
+    return tuple(
+        new if new is old or index is None or len(new) != len(index) else new.set_axis(index)
+        for old, new in zip(arrays, found, strict=True)
+    )
+
+
+def design_matrix(values: Any) -> Design:
+    if isinstance(values, Design):
+        if not values.terms:
+            raise InputError("The formula has no terms. For a mean alone, write y ~ 1.")
+        _check_finite("The design", values.values, values.terms)
+        return values
     if isinstance(values, str):
         raise InputError("X is text, not numeric. For a formula, use Model.from_formula.")
+    values = as_pandas(values)
     values = values.to_frame() if isinstance(values, pd.Series) else values
     names = [str(name) for name in values.columns] if isinstance(values, pd.DataFrame) else None
     if getattr(values, "ndim", None) == 2:
@@ -121,7 +190,19 @@ def design_matrix(values: Any) -> tuple[np.ndarray, list[str]]:
     design = design[:, None] if design.ndim == 1 else design
     if design.ndim != 2 or not design.size:
         raise InputError(f"X has no rows or no columns, or is not a table: shape {design.shape}.")
-    return design, distinct(names or [f"x{j}" for j in range(design.shape[1])])
+    terms = distinct(names or [f"x{j}" for j in range(design.shape[1])])
+    types = values.dtypes if names else [getattr(values, "dtype", None)] * len(terms)
+    halves = [str(dtype) in ("float16", "torch.float16") for dtype in types]
+    return Design(design, terms, terms, partial(_rounding, design, halves))
+
+
+def _rounding(design: np.ndarray, halves: list[bool], rows: np.ndarray) -> np.ndarray | None:
+    sample = np.array(design[rows], dtype=float)
+    noise = np.zeros_like(sample)
+    for j, column in enumerate(sample.T):
+        if (moved := jittered(column.astype(np.float16) if halves[j] else column)) is not None:
+            noise[:, j] = moved - column
+    return noise if noise.any() else None
 
 
 def check_size(n_rows: int, n_terms: int, remedy: str = "Use fewer terms.") -> None:
@@ -142,7 +223,7 @@ def distinct(terms: list[str]) -> list[str]:
 
 def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str | None]:
     """The response as numbers, and the label that counts as success if it is binary."""
-    column = pd.Series(one_per_row("y", values, len(used)))
+    column = unboxed(pd.Series(one_per_row("y", values, len(used))))
     name = "The response" + ("" if column.name is None else f" {column.name!r}")
     success = None
     if loss.binary and not column.isna().any():
@@ -169,32 +250,3 @@ def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str
     if np.ptp(y[used]) == 0:
         raise InputError(f"{name} is constant, so there is nothing to estimate.")
     return y, success
-
-
-def check_rank(design: np.ndarray, terms: list[str], tolerance: float) -> None:
-    """Refuse columns that are linear combinations of the ones before them."""
-    if not terms:
-        return
-    if len(design) < len(terms):
-        raise InputError(
-            f"There are fewer rows ({len(design)}) than terms ({len(terms)}). Drop terms, or add "
-            "a penalty such as " + option("gms.Lasso()", "--penalty lasso") + "."
-        )
-    scale = np.abs(design).max(0)
-    triangle = torch.linalg.qr(torch.from_numpy(design / np.where(scale, scale, 1)), "r").R.numpy()
-    triangle = triangle / np.linalg.norm(triangle, axis=0).clip(min=1e-300)
-    aliased = np.flatnonzero(np.abs(np.diag(triangle)) < tolerance)
-    if not len(aliased):
-        return
-    first = aliased[0]
-    shares = (
-        scipy.linalg.solve_triangular(triangle[:first, :first], triangle[:first, first])
-        if first
-        else []
-    )
-    partners = [term for term, share in zip(terms, shares, strict=False) if abs(share) > 1e-5]
-    cause = f"is a linear combination of {listed(partners)}" if partners else "is always zero"
-    raise InputError(
-        f"Collinear (aliased) columns: {terms[first]!r} {cause}. Drop "
-        f"{listed(terms[j] for j in aliased)}, or add a penalty."
-    )

@@ -1,93 +1,90 @@
-"""The types of a table's columns, and which of them may be factors."""
+"""What a table's columns hold, apart from how they are stored."""
 
-import re
-from math import prod
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
 
-from gms.errors import InputError, keyword, listed
-from gms.limits import MAX_LEVELS
-from gms.model.arrays import check_size
+from gms.errors import InputError, listed
+from gms.rows import unboxed
+
+KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "number", "M": "date", "m": "time"}
+NUMERIC = ("boolean", "integer", "number")
 
 
-def plain_types(table: pd.DataFrame, sides: list[SimpleFormula]) -> pd.DataFrame:
-    """Nullable and text columns in the types that formulaic encodes reliably.
+@dataclass(frozen=True)
+class Column:
+    """A fitted column's `kind`: one of `KINDS`, "text", or "factor" with its `levels`."""
 
-    `sides` is the right-hand side, then the left if there is one.
-    """
-    columns, factors = {}, [factor for side in sides for term in side for factor in term.factors]
-    # Integers overflow silently in arithmetic, so they stay only where they serve as labels.
-    labelling = " ".join(f.expr for f in factors if f.expr.startswith("C("))
-    responses = {factor.expr for side in sides[1:] for term in side for factor in term.factors}
-    for name, column in table.reset_index(drop=True).items():
-        column = column.infer_objects()
-        is_label = name in responses or re.search(
-            rf"(?<!\w){re.escape(str(name))}(?!\w)", labelling
+    kind: str
+    levels: list[Any] | None = None
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, name: str, values: pd.Series) -> "Column":
+        values = unboxed(values)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            used = values.cat.remove_unused_categories().cat
+            return cls("factor", used.categories.tolist(), bool(used.ordered))
+        if values.dtype.kind == "c":
+            raise InputError(f"Column {name!r} holds complex numbers. Take their real part.")
+        return cls(KINDS.get(values.dtype.kind, "text"))
+
+    def read(self, name: str, values: pd.Series) -> pd.Series:
+        """Complete values, fitted or new, in the one type that stands for this kind."""
+        values = unboxed(values)
+        if self.levels is not None:
+            return with_levels(name, values, self.levels, self.ordered)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = unboxed(values.astype(object))
+        found = KINDS.get(values.dtype.kind, "text")
+        if found in NUMERIC and self.kind in NUMERIC:
+            return self._numbers(values)
+        try:
+            if found == self.kind:
+                return values.astype(object).astype("category") if found == "text" else values
+            if (found, self.kind) == ("text", "date"):
+                return pd.to_datetime(values)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Cannot read the column {name!r}: {error}") from None
+        raise InputError(
+            f"The new rows do not fit the model: {name!r} is {found}, such as "
+            f"{values.tolist()[0]!r}, and was {self.kind} in the fit. Convert it."
         )
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif not pd.api.types.is_numeric_dtype(column):
-            column = _text_factor(str(name), column)
-        elif (
-            column.hasnans or column.dtype.kind == "f" or not (is_label or column.dtype.kind == "b")
-        ):
-            column = pd.Series(column.to_numpy(float, na_value=np.nan))
-        else:
-            column = column.astype(bool if column.dtype.kind == "b" else np.int64)
-        columns[name] = column
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+    def _numbers(self, values: pd.Series) -> pd.Series:
+        """Booleans and integers stay so where they can, since they may serve as labels."""
+        floats = values.astype(float)
+        if self.kind == "boolean" and floats.isin([0, 1]).all():
+            return floats.astype(bool)
+        if self.kind == "integer" and ((floats % 1 == 0) & (floats.abs() < 2.0**64)).all():
+            return values.astype(np.int64 if floats.max() < 2.0**63 else np.uint64)
+        return floats
 
 
-def _text_factor(name: str, column: pd.Series) -> pd.Series:
-    if column.dtype.kind in "mM":
-        return column
-    levels = pd.Series(column.dropna().unique(), dtype=object)
+def with_levels(name: str, values: pd.Series, levels: list[Any], ordered: bool) -> pd.Series:
+    """A factor with the fitted levels, which are matched by value: 4.0 is 4, and True is 1."""
+    found, distinct = pd.factorize(values)
+    places = {level: place for place, level in enumerate(levels)}
+    if unseen := [level for level in distinct.tolist() if level not in places]:
+        raise InputError(
+            f"The new rows do not fit the model: {name!r} has {listed(unseen)}, which it did not "
+            f"have in the fit. Its levels are {listed(levels, 20)}."
+        )
+    codes = np.array([*(places[level] for level in distinct.tolist()), -1])[found]
+    categories = pd.Index(levels, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered), values.index)
+
+
+def check_not_numbers(name: str, column: pd.Series) -> None:
+    """Numbers with a stray word among them must not become a factor unasked."""
+    levels = pd.Series(column.cat.categories, dtype=object)
     words = levels[pd.to_numeric(levels, errors="coerce").isna()]
     many = len(levels) > 20 and len(words) <= 0.1 * len(levels)
     if many or (len(words) == 1 and len(levels) > 2):
         stray = f" except for {listed(words)}" if len(words) else ""
         raise InputError(
-            f"Column {name!r} is text, but holds numbers{stray}. Convert it with pd.to_numeric, "
-            "or with .astype('category') if it is a factor."
+            f"Column {name!r} is text, but holds numbers{stray}. Convert it with "
+            "pd.to_numeric(..., errors='coerce'), or put it in C() if it is a factor."
         )
-    return column.astype(object).astype("category")
-
-
-def wrapped_column(expression: str) -> str | None:
-    """The column that an expression declares to be a factor.
-
-    >>> wrapped_column("C(`my x`, contr.sum)"), wrapped_column("log(x)")
-    ('my x', None)
-    """
-    match = re.match(r"""C\((?:`([^`]*)`|Q\(['"](.*?)['"]\)|(\w+))[,)]""", expression)
-    return match[match.lastindex or 0] if match else None
-
-
-def check_factors(side: SimpleFormula, table: pd.DataFrame) -> None:
-    """Refuse a design that would be too large, before it is made."""
-    expressions = dict.fromkeys(factor.expr for term in side for factor in term.factors)
-    widths = {expression: _width(expression, table) for expression in expressions}
-    n_terms = sum(prod(widths[factor.expr] for factor in term.factors) for term in side)
-    check_size(len(table), n_terms, "Use fewer levels or interactions.")
-
-
-def _width(expression: str, table: pd.DataFrame) -> int:
-    """The fewest columns that a factor of a formula makes."""
-    name = expression if expression in table else wrapped_column(expression)
-    if name not in table:
-        return 1
-    column = table[name]
-    if name == expression and column.dtype.kind in "mM":
-        raise InputError(f"Column {name!r} holds dates or times. Convert it to a number.")
-    if name == expression and not isinstance(column.dtype, pd.CategoricalDtype):
-        return 1
-    if (n_levels := column.nunique()) > MAX_LEVELS:
-        raise InputError(
-            f"The factor {name!r} has {n_levels:,} levels, above the limit of "
-            f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as "
-            + keyword("cluster")
-            + "."
-        )
-    return max(n_levels - 1, 1)

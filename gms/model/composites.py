@@ -147,7 +147,7 @@ def _model(
     home = precise_device(device)
     placed, theta = objective.to(home, torch.float64), torch.from_numpy(start).to(home)
     model._assemble(placed, theta, distinct(terms), sampling, penalty, device, title)
-    model._came_from(table.rows, coder=coder)
+    model._came_from(table.rows, coder=coder, weights=table.weights)
     return model
 
 

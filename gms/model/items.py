@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from gms.errors import InputError, listed
-from gms.model.arrays import distinct, numbers, one_per_row, plain
-from gms.rows import Rows, aligned
+from gms.model.arrays import complete_rows, distinct, extra_column, numbers, plain
+from gms.rows import Rows, as_table, is_table, row_labels, unboxed
 
 # The chance of a pair of counts is a sum with a term for each unit of the smaller.
 MAX_COUNT = 100_000
@@ -25,10 +25,12 @@ class ItemTable:
     items: pd.DataFrame
     extras: dict[str, Any]
     rows: Rows
+    # The column that the sampling weights were named as.
+    weights: str | None
 
     @classmethod
     def of(cls, data: Any, names: Sequence[str] | None, extras: dict[str, Any]) -> "ItemTable":
-        table, labelled = as_frame(data), isinstance(data, pd.DataFrame | dict)
+        table, labelled = as_frame(data), is_table(data)
         named = [value for value in extras.values() if isinstance(value, str)]
         names = [n for n in table if n not in named] if names is None else list(map(str, names))
         if absent := [name for name in [*names, *named] if name not in table]:
@@ -37,30 +39,25 @@ class ItemTable:
             )
         if len(distinct(names)) < 2:
             raise InputError(f"There must be at least two items, not {listed(names) or 'none'}.")
-        given = {
-            key: table[value] if isinstance(value, str) else aligned(key, value, table.index)
-            for key, value in extras.items()
-            if value is not None
-        }
-        columns = {key: pd.Series(one_per_row(key, v, len(table))) for key, v in given.items()}
+        index = row_labels(data)
+        columns = {k: extra_column(k, v, table, index) for k, v in extras.items() if v is not None}
         missing = table[names].isna().to_numpy()
         if missing.any() and not labelled:
             row, column = np.argwhere(missing)[0]
             raise InputError(f"There is a missing value in row {row}, column {names[column]!r}.")
-        kept = ~missing.any(1)
-        for column in columns.values() if labelled else ():
-            kept &= column.notna().to_numpy()
+        kept = complete_rows(table[names], columns if labelled else {})
         if not kept.any():
             raise InputError(f"There are no rows without a missing value in {listed(names)}.")
         columns = {key: column[kept].reset_index(drop=True) for key, column in columns.items()}
-        return cls(table.loc[kept, names], columns, Rows(table.index, kept))
+        weights = extras["weights"] if isinstance(extras["weights"], str) else None
+        return cls(table.loc[kept, names], columns, Rows(index, kept), weights)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame | dict):
-        table = pd.DataFrame(data).rename(columns=str)
-        distinct(list(table))
-        return table
+    if is_table(data):
+        table = as_table(data).rename(columns=str)
+        columns = {name: unboxed(table[name]).array for name in distinct(list(table))}
+        return pd.DataFrame(columns, table.index)
     if np.ndim(array := plain(data)) != 2:
         raise InputError("Give a table with a column for each item.")
     return pd.DataFrame(array).add_prefix("x")
@@ -95,11 +92,14 @@ class ItemCoder:
             )
         return replace(self, levels=found)
 
-    def __call__(self, data: Any) -> np.ndarray:
+    def items(self, data: Any) -> pd.DataFrame:
         table = as_frame(data)
         if absent := [name for name in self.names if name not in table]:
             raise InputError(f"The new rows lack {listed(absent)}.")
-        table = table[list(self.names)]
+        return table[list(self.names)]
+
+    def __call__(self, data: Any) -> np.ndarray:
+        table = self.items(data)
         if self.levels is None:
             return self._counts(table)
         no, yes = (

@@ -15,7 +15,7 @@ from gms.grid import Grid, Setting
 from gms.hardware import Device, as_device, precise_device
 from gms.losses import NAMED_LOSSES, LinearObjective, Loss, Objective
 from gms.losses.composite import ComponentSum
-from gms.model import arrays, items
+from gms.model import arrays, items, rank
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.model.new_rows import RowReader, binary_labels
@@ -25,7 +25,7 @@ from gms.model.sampling import Sampling, read_sampling
 from gms.penalties import ElasticNet, Penalty
 from gms.rows import Rows
 from gms.solvers import Problem, Solution, Status, solver_for
-from gms.tall import as_matrix, moved
+from gms.tall import Matrix, as_matrix, extremes, moved
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
 from gms.weights.schemes import UserSampler, as_scheme
@@ -35,7 +35,7 @@ class Model:
     """theta(w) = argmin sum_i w_i loss(theta; row_i) / sum_i w_i + lam penalty(theta).
 
     Args:
-        X: the (n, p) design as an array, tensor or DataFrame. No intercept is added.
+        X: the (n, p) design as an array, tensor or table. No intercept is added.
         y: the response.
         loss: "linear", "logistic", "probit", "poisson", "gamma", or a `NegativeBinomial`,
             `Huber` or `Quantile`.
@@ -79,7 +79,8 @@ class Model:
             loss = NAMED_LOSSES[loss]
         by_row = {"weights": weights, "frequency": frequency, "cluster": cluster, "strata": strata}
         arrays.check_same_order(X=X, y=y, offset=offset, **by_row)
-        design, terms = arrays.design_matrix(X)
+        read = arrays.design_matrix(X)
+        design, terms = read.values, read.terms
         sampling = read_sampling(len(design), block=block, **by_row)
         response, success = arrays.response(y, loss, sampling.prior > 0)
         data = [response]
@@ -91,11 +92,8 @@ class Model:
                 "the binomial noise. Give each group two rows, successes and failures, each "
                 "with its own frequency."
             )
-        rounding = 5e-7 if "32" in str(getattr(X, "dtype", "")) else 1e-9
         matrix = as_matrix(design)
-        arrays.check_rank(
-            *unpenalised_columns(matrix, sampling.prior > 0, terms, penalty), rounding
-        )
+        _check_rank(read, matrix, sampling.prior > 0, loss, penalty)
         if isinstance(X, pd.DataFrame):
             self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
 
@@ -127,8 +125,9 @@ class Model:
         extras = {name: options.pop(name, None) for name in names}
         table = read_formula(formula, data, extras, capture_context(1) or {})
         model = cls(table.design, table.response, **table.extras, **options)
-        named = {name: value for name, value in extras.items() if isinstance(value, str)}
-        model._came_from(table.rows, formula, formula=formula, encoder=table.encoder, columns=named)
+        table.encoder.seal()
+        column = extras["weights"] if isinstance(extras["weights"], str) else None
+        model._came_from(table.rows, formula, encoder=table.encoder, weights=column)
         return model
 
     @classmethod
@@ -158,6 +157,10 @@ class Model:
         [3.0]
         """
         device = as_device(device or (start.device if isinstance(start, Tensor) else "cpu"))
+        raw, data = data if isinstance(data, tuple | list) else [data], arrays.in_pandas(data)
+        given = data if isinstance(data, tuple) else [data]
+        by_row = {"weights": weights, "frequency": frequency, "cluster": cluster, "strata": strata}
+        arrays.check_same_order(**{f"data[{i}]": a for i, a in enumerate(raw)}, **by_row)
         objective, theta, names = read_own_loss(
             function, data, start, terms, precise_device(device)
         )
@@ -165,7 +168,6 @@ class Model:
         model = cls.__new__(cls)
         title = f"Own loss {getattr(function, '__name__', '')}".strip()
         model._assemble(objective, theta, names, sampling, penalty, device, title)
-        given = data if isinstance(data, tuple | list) else [data]
         headers = {i: list(a.columns) for i, a in enumerate(given) if isinstance(a, pd.DataFrame)}
         model.reader = replace(model.reader, headers=headers)
         return model
@@ -235,7 +237,9 @@ class Model:
         """Note the table that the rows were read from, and how to read more of it."""
         self._rows, self.reader = rows, replace(self.reader, **reading)
         title, counts = self.description.lines
-        if n_dropped := int((~rows.kept).sum()):
+        if rows.n_lagged:
+            counts += f" ({rows.n_lagged} dropped for lags)"
+        if n_dropped := int((~rows.kept).sum()) - rows.n_lagged:
             counts += f" ({n_dropped} dropped for missing values)"
         self.description = replace(self.description, lines=(*heading, title, counts))
 
@@ -269,6 +273,7 @@ class Model:
         warning. With `status=True` there is no warning, and a Series of each draw's outcome
         is returned too: "converged", "not converged" or "unidentified".
         """
+        w = w if self._rows is None else self._rows.in_order(w)
         weights = as_weight_batch(w, self.n_rows, "row")
         setting = self.description.grid.setting(lam, eta, len(weights))
         self._check_setting(setting)
@@ -309,3 +314,28 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({'; '.join(self.description.lines)})"
+
+
+def _check_rank(
+    design: arrays.Design,
+    matrix: Matrix,
+    used: np.ndarray,
+    loss: Loss,
+    penalty: ElasticNet | Penalty | None,
+) -> None:
+    triangle, free = unpenalised_columns(matrix, used, design.terms, penalty)
+    noise, rows = None, np.flatnonzero(used)
+    some = rows[:: -(-len(rows) // rank.SAMPLE_ROWS)]
+    if 1 < len(free) <= len(rows) and (noise := design.rounding(some)) is not None:
+        noise = noise[:, np.isin(design.terms, free)] * (len(rows) / len(some)) ** 0.5
+
+    def remedies() -> tuple[bool, list[str]]:
+        low, high = extremes(matrix, torch.from_numpy(used))
+        varying = [term for term, varies in zip(design.terms, low != high, strict=True) if varies]
+        if penalty is not None or not (loss.smooth and varying):
+            return False, [term for term in varying if term in getattr(penalty, "exclude", [])]
+        # Constant columns stay unpenalised, so two of them stay aliased.
+        return len(unpenalised_columns(matrix, used, design.terms, ElasticNet())[1]) < 2, []
+
+    origins = dict(zip(design.terms, design.origins, strict=True))
+    rank.check_rank(triangle, free, noise, origins, remedies)

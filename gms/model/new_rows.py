@@ -1,6 +1,5 @@
 """Further rows for a model that exists, as a stream brings them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +10,14 @@ from torch import Tensor
 
 from gms.errors import InputError, listed
 from gms.losses import LinearObjective, Objective
-from gms.model.arrays import check_same_order, numbers, one_per_row
+from gms.model.arrays import check_same_order, complete_rows, extra_column, numbers, one_per_row
+from gms.model.items import ItemCoder
 from gms.model.sampling import row_weights
-from gms.rows import aligned
+from gms.rows import as_pandas, is_table, new_table, row_labels
 from gms.weight_map import named_columns
 
 if TYPE_CHECKING:
-    from gms.model.formula import Encoder
+    from gms.model.encoder import Encoder
 
 
 def binary_labels(given: Any, response: np.ndarray) -> tuple[Any, Any]:
@@ -28,35 +28,31 @@ def binary_labels(given: Any, response: np.ndarray) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class RowReader:
-    """`columns` are the formula model's options, such as its offset, that were given by name."""
+    """Reads further rows as the model's own were read."""
 
     template: Objective
     terms: tuple[str, ...]
     weighted: bool
     labels: tuple[Any, Any] | None = None
-    formula: str | None = None
     encoder: "Encoder | None" = None
-    columns: dict[str, str] = field(default_factory=dict)
+    # The column that the sampling weights were named as.
+    weights: str | None = None
     # The columns of those of an own loss's data arrays that were tables.
     headers: dict[int, list[Any]] = field(default_factory=dict)
     # Turns a table of items into numbers.
-    coder: Callable[[Any], np.ndarray] | None = None
+    coder: ItemCoder | None = None
 
     def __call__(self, *data: Any, weights: Any, offset: Any) -> tuple[Objective, Tensor] | None:
         """The loss on these rows and their weights, or None if no row is complete."""
         extras = {"weights": weights, "offset": offset}
-        if self.formula is not None:
+        if self.encoder is not None or self.coder is not None:
             if len(data) != 1:
-                raise InputError("A formula model takes its new rows as one table.")
-            record = isinstance(data[0], dict | pd.Series) and all(
-                map(np.isscalar, dict(data[0]).values())
-            )
-            data, extras = self._from_table(pd.DataFrame([data[0]] if record else data[0]), extras)
-        if self.coder is not None:
-            data = tuple(map(self.coder, data))
+                raise InputError("This model takes its new rows as one table.")
+            data, extras = self._from_table(data[0], extras)
+        check_same_order(**{f"data[{i}]": array for i, array in enumerate(data)}, **extras)
+        data = tuple(map(as_pandas, data))
         if not data or not len(data[0]):
             return None
-        check_same_order(**{f"data[{i}]": array for i, array in enumerate(data)}, **extras)
         has_offset = isinstance(self.template, LinearObjective) and self.template.offset is not None
         for name, expected in (("weights", self.weighted), ("offset", has_offset)):
             if expected != (extras.get(name) is not None):
@@ -68,38 +64,45 @@ class RowReader:
         return objective, self._tensor(prior)
 
     def _from_table(
-        self, table: pd.DataFrame, given: dict[str, Any]
+        self, rows: Any, extras: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        from gms.model.formula import read_formula
-
-        assert self.formula is not None and self.encoder is not None
-        formula, context = f"{self.formula.partition('~')[0]} ~ 1", self.encoder.context
-        for name, values in given.items():
-            if values is not None:
-                given[name] = one_per_row(name, aligned(name, values, table.index), len(table))
-        extras = self.columns | {name: v for name, v in given.items() if v is not None}
-        used = [name for name in [*self.encoder.columns, *self.columns.values()] if name in table]
-        response_names = [name for name in table if str(name) == formula[:-4].strip(" `")]
-        complete = table[used + response_names].notna().all(axis=1).to_numpy()
-        if not complete.any():
+        """As in the fit, a row with a missing value in anything that is used is dropped."""
+        encoder, coder, index = self.encoder, self.coder, row_labels(rows)
+        if coder is not None and not (is_table(rows) or isinstance(rows, pd.Series)):
+            return (coder(rows),), extras
+        table = new_table(rows, ()).rename(columns=str)
+        if not len(table):
             return (), {}
-        read = read_formula(formula, table, extras, context)
-        if not response_names:
-            _check_rowwise(formula, table[read.rows.kept], read.response, context)
-        kept = complete[read.rows.kept]
-        design = self.encoder(table[read.rows.kept & complete])
-        others = {name: values.to_numpy()[kept] for name, values in read.extras.items()}
-        return (design, read.response.to_numpy()[kept]), others
+        extras["weights"] = self.weights if extras["weights"] is None else extras["weights"]
+        given = {k: extra_column(k, v, table, index) for k, v in extras.items() if v is not None}
+        if encoder is None:
+            assert coder is not None
+            inputs = coder.items(table)
+        else:
+            offset = None if "offset" in given else encoder.offset
+            used = list(filter(None, [encoder.response, *encoder.factors.values(), offset]))
+            if any(expression.lags for expression in used):
+                raise InputError(
+                    "A lag cannot reach from one chunk into the last. Give it a column of its own."
+                )
+            inputs = encoder.inputs(table, used)
+        if not (kept := complete_rows(inputs, given)).any():
+            return (), {}
+        inputs, given = inputs[kept], {name: column[kept] for name, column in given.items()}
+        if coder is not None:
+            return (coder(inputs),), given
+        assert encoder is not None
+        if offset is not None:
+            given["offset"] = encoder.shift(inputs)
+        return (encoder.design(inputs), encoder.outcome(inputs)), given
 
     def _linear(self, data: tuple[Any, ...], offset: Any) -> Objective:
         assert isinstance(self.template, LinearObjective)
         if len(data) != 2:
             raise InputError("New rows come as two arrays, X and y.")
         loss, design = self.template.loss, data[0]
-        design = design[:, None] if np.ndim(design) == 1 and len(self.terms) == 1 else design
-        if not isinstance(design, pd.DataFrame):
-            design = numbers("X", design)
-        design = numbers("X", named_columns(design, self.terms), list(self.terms))
+        labelled = isinstance(design, pd.DataFrame | pd.Series)
+        design = named_columns(design if labelled else numbers("X", design), self.terms)
         y = one_per_row("y", data[1], len(design))
         if self.labels is not None:
             y = pd.Series(y)
@@ -123,6 +126,7 @@ class RowReader:
         arrays, known = [], self.template.data
         for i, array in enumerate(data):
             if isinstance(array, pd.DataFrame) and (header := self.headers.get(i)):
+                array, header = array.rename(columns=str), list(map(str, header))
                 if absent := [name for name in header if name not in array]:
                     raise InputError(f"The new rows lack {listed(absent)}.")
                 array = array if list(array) == header else array[header]
@@ -135,14 +139,3 @@ class RowReader:
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.template.data[0].device)
-
-
-def _check_rowwise(formula: str, table: pd.DataFrame, response: pd.Series, context: Any) -> None:
-    from gms.model.formula import read_formula
-
-    half = read_formula(formula, table.iloc[: len(table) // 2 + 1], {}, context).response
-    if not np.allclose(half, response.iloc[: len(half)], 1e-10, 0):
-        raise InputError(
-            "The formula's response depends on all the rows at once, so it would mean something "
-            "else in each chunk. Give it a column of its own."
-        )

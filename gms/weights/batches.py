@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gms.errors import InputError
+from gms.rows import as_pandas
 
 
 def as_weight_batch(weights: Any, size: int, unit: str) -> Tensor:
@@ -14,7 +15,11 @@ def as_weight_batch(weights: Any, size: int, unit: str) -> Tensor:
     if isinstance(weights, Tensor):
         batch = weights.detach()
     else:
-        batch = torch.from_numpy(np.array(weights, dtype=np.result_type(np.asarray(weights), "f")))
+        array = np.asarray(as_pandas(weights))
+        try:
+            batch = torch.from_numpy(array.astype("f" if array.dtype == np.float32 else float, "C"))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Weights must be numbers, with none missing ({error}).") from None
     if batch.ndim not in (1, 2) or batch.shape[-1] != size:
         raise InputError(
             f"Weights must have shape (draws, {size}), one for each {unit}, "
@@ -34,7 +39,7 @@ def as_weight_batch(weights: Any, size: int, unit: str) -> Tensor:
 
 def like_weights(params: Tensor, weights: Any) -> Any:
     """A tensor for a tensor and NumPy otherwise; one estimate for one flat weight vector."""
-    params = params[0] if np.ndim(weights) == 1 else params
+    params = params[0] if np.ndim(as_pandas(weights)) == 1 else params
     if not isinstance(weights, Tensor):
         return params.cpu().numpy()
     return (params.float() if weights.device.type == "mps" else params).to(weights.device)

@@ -1,0 +1,179 @@
+"""From a formula's text to its terms, with hints for habits from R."""
+
+import ast
+import re
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import combinations
+from math import comb
+from operator import add, mul
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Operator
+from formulaic.parser.types.ordered_set import OrderedSet
+
+from gms.errors import InputError, keyword
+from gms.limits import MAX_TERMS
+
+# formulaic expands a power through every ordered tuple of terms, about this many in a second.
+MAX_TUPLES = 100_000
+BRACKETS = "Put each comparison in brackets, as in I((x > 0) & (z == 1))."
+HINTS = {
+    r"\^": "Write a power as I(x**2).",
+    r"\b(factor|ordered)\(": "Write a factor as C(x).",
+    r"\brelevel\(": "Choose the reference level with C(x, Treatment('a')).",
+    r"\binteraction\(": "Write an interaction as C(a):C(b).",
+    r"\b(ns|rcs|s)\(": "Write a natural spline as cr(x, df=4, constraints='center').",
+    r"\boffset\(": "Take the offset out of the formula, and pass it as "
+    + keyword("offset", "log(time)")
+    + ".",
+    r"\bcbind\(": "For cbind(successes, failures), give each group a row of each, with the "
+    "response as 1 and 0, and pass the counts as " + keyword("frequency") + ".",
+    r"\b(cluster|strata)\(": "To resample by groups, pass them as "
+    + keyword("cluster")
+    + " or "
+    + keyword("strata")
+    + ".",
+    r"\([^()|]*\|[^()|]*\)|~[^()]*\|": "There are no random effects: pass the groups as "
+    + keyword("cluster")
+    + ".",
+    r"\bifelse\(": "Write ifelse as np.where(x > 0, a, b).",
+    r"\bp?(min|max)\(": "Row by row, write np.minimum(a, b) or np.maximum(a, b).",
+    r"\b(mean|sd)\(": "Write center(x), scale(x) or x.mean().",
+    r"(?<![.\w])cut\(": "Write bands as C(np.digitize(x, [10, 20])).",
+    r"\bas\.(numeric|integer)\(": "Write as.numeric(x) as x.astype(float).",
+    r"\blog\([^()]*,": "Write another base as log10(x), log2(x) or I(log(x) / log(base)).",
+    r"\bc\(": "Write a vector as [1, 2], and a factor as C(x).",
+    r"\b(TRUE|FALSE)\b|=\s*[TF]\b": "Write True and False.",
+    r"%in%": "Write x.isin([1, 2]), or a / b for b nested in a.",
+    r"!(?!=)": "Write 'not' as I(~x).",
+    r"\$": "Name a column without its table.",
+    r"\bdiff\(|\.shift\(": "Write a lag as lag(x, 1), and a difference as I(x - lag(x, 1)).",
+}
+
+
+def hint(text: str) -> str:
+    """What to write for each habit from R that a formula, or a part of one, shows."""
+    bare = re.sub(r"`[^`]*`", "x", text)
+    return reduce(add, (" " + said for habit, said in HINTS.items() if re.search(habit, bare)), "")
+
+
+def python_of(code: str) -> ast.expr:
+    """The tree of an expression, in which `a name` has become Q('a name')."""
+    quoted = r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`"""
+    code = re.sub(quoted, lambda match: match[1] or f"Q({match[2]!r})", code)
+    return ast.parse(code.strip(), mode="eval").body
+
+
+def sides(formula: str, names: Sequence[str]) -> tuple[SimpleFormula, SimpleFormula]:
+    """The response and the terms. `names` are the columns that a dot stands for."""
+    try:
+        _check_tokens(formula)
+        parsed = Formula.from_spec(
+            formula,
+            parser=DefaultFormulaParser(operator_resolver=_Operators()),
+            context={"__formulaic_variables_available__": list(names)},
+        )
+    except (FormulaicError, SyntaxError, IndexError, TypeError, StopIteration) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"Cannot read the formula {formula!r}: {cause}" + hint(formula)) from None
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not (
+        isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) == 1
+    ):
+        raise InputError(
+            f"A formula has the form 'y ~ x1 + x2', with one response: {formula!r}." + hint(formula)
+        )
+    if "1" in names:
+        _check_not_intercept(formula, names)
+    return left, right
+
+
+def _check_tokens(formula: str) -> None:
+    """Refuse what formulaic would read, in silence, otherwise than R does."""
+    tokens = [(token.kind.value, token.token) for token in tokenize(formula)]
+    operators = "".join(text for kind, text in tokens if kind == "operator")
+    if "~" in operators and set(operators.partition("~")[0]) & set("+-*/^"):
+        raise InputError(
+            f"A formula has the form 'y ~ x1 + x2', with one response: {formula!r}. For "
+            "arithmetic in the response, write I(a - b) ~ x."
+        )
+    for code in (text for kind, text in tokens if kind == "python"):
+        for node in ast.walk(python_of(code)):
+            if isinstance(node, ast.Compare) and _binds_too_tightly(node):
+                raise InputError(f"In {code!r}, & and | are taken before comparisons. {BRACKETS}")
+
+
+def _binds_too_tightly(node: ast.Compare) -> bool:
+    """Whether & or | stands beside a comparison, with no brackets to say which comes first."""
+    first, *middle, last = node.left, *node.comparators
+    bare = [first] * (first.col_offset == node.col_offset) + middle
+    bare += [last] * (last.end_col_offset == node.end_col_offset)
+    return any(isinstance(getattr(part, "op", None), ast.BitAnd | ast.BitOr) for part in bare)
+
+
+def _check_not_intercept(formula: str, names: Sequence[str]) -> None:
+    """formulaic takes a column named 1 for the intercept, and drops one of them in silence."""
+    alias = "column named 1"
+    renamed = [alias if name == "1" else name for name in names]
+    right = sides(formula.replace("`1`", f"`{alias}`"), renamed)[1]
+    if re.search(r"-\s*`1`", formula) or any(alias in map(str, t.factors) for t in right):
+        raise InputError("A term named '1' would pass for the intercept. Rename that column.")
+
+
+class _Operators(DefaultOperatorResolver):
+    """formulaic's operators, which count their terms before they make them."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        checked = {"^": _power, "**": _power, "*": _product, ":": _product, "/": _nesting}
+        operators = super().operators
+        for operator in operators:
+            if expand := checked.get(operator.symbol):
+                operator._to_terms = partial(expand, operator._to_terms)
+        return operators
+
+
+def _power(expand: Callable[..., Any], terms: OrderedSet, exponent: OrderedSet) -> OrderedSet:
+    if not (text := " + ".join(map(str, exponent))).isdigit() or len(terms) == 1:
+        if text == "1":
+            return terms
+        base = " + ".join(map(str, terms))
+        raise InputError(
+            f"Outside I(), ^ and ** cross terms, as in (a + b)^2, and do not raise {base!r} to a "
+            "power. Write a power as I(x**2)."
+        )
+    if len(terms) ** min(int(text), 64) <= MAX_TUPLES:
+        return expand(terms, exponent)
+    orders = range(1, min(int(text), len(terms), _count_factors(terms)) + 1)
+    _check_count(sum(comb(len(terms), order) for order in orders[:64]))
+    return OrderedSet(reduce(mul, some) for k in orders for some in combinations(terms, k))
+
+
+def _product(expand: Callable[..., Any], left: OrderedSet, right: OrderedSet) -> OrderedSet:
+    _check_count(len(left) * len(right))
+    product = expand(left, right)
+    _check_count(len(product))
+    return product
+
+
+def _nesting(expand: Callable[..., Any], outer: OrderedSet, inner: OrderedSet) -> OrderedSet:
+    if any(all(term.degree == 0 for term in side) for side in (outer, inner)):
+        raise InputError("Outside I(), / nests terms and does not divide. Write I(1 / x).")
+    return expand(outer, inner)
+
+
+def _count_factors(terms: OrderedSet) -> int:
+    return len({factor for term in terms for factor in term.factors})
+
+
+def _check_count(n_terms: int) -> None:
+    if n_terms > MAX_TERMS:
+        raise InputError(
+            f"The formula's interactions make at least {n_terms:,} terms, above the limit of "
+            f"{MAX_TERMS:,}. Use a lower power or fewer columns."
+        )
