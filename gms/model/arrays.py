@@ -15,8 +15,8 @@ from gms.errors import InputError, keyword, listed
 from gms.hardware import spans
 from gms.losses import Loss
 from gms.mapped import mapping_of
-from gms.model.rank import jittered
-from gms.rows import aligned, as_pandas, unboxed
+from gms.model.rounding import rounding_of
+from gms.rows import aligned, as_pandas, row_labels, unboxed
 from gms.tall import is_large
 
 
@@ -149,7 +149,8 @@ def labels(name: str, values: Any, n_rows: int) -> np.ndarray:
 
 def check_same_order(**inputs: Any) -> None:
     """Rows are matched by position, which is a trap when pandas labels say otherwise."""
-    indexed = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    found = {k: v.index if isinstance(v, pd.Series) else row_labels(v) for k, v in inputs.items()}
+    indexed = [(name, index) for name, index in found.items() if index is not None]
     for name, index in indexed[1:]:
         first, reference = indexed[0]
         shuffled = len(index) == len(reference) and not index.equals(reference)
@@ -193,16 +194,7 @@ def design_matrix(values: Any) -> Design:
     terms = distinct(names or [f"x{j}" for j in range(design.shape[1])])
     types = values.dtypes if names else [getattr(values, "dtype", None)] * len(terms)
     halves = [str(dtype) in ("float16", "torch.float16") for dtype in types]
-    return Design(design, terms, terms, partial(_rounding, design, halves))
-
-
-def _rounding(design: np.ndarray, halves: list[bool], rows: np.ndarray) -> np.ndarray | None:
-    sample = np.array(design[rows], dtype=float)
-    noise = np.zeros_like(sample)
-    for j, column in enumerate(sample.T):
-        if (moved := jittered(column.astype(np.float16) if halves[j] else column)) is not None:
-            noise[:, j] = moved - column
-    return noise if noise.any() else None
+    return Design(design, terms, terms, partial(rounding_of, design, halves))
 
 
 def check_size(n_rows: int, n_terms: int, remedy: str = "Use fewer terms.") -> None:

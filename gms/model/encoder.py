@@ -18,7 +18,7 @@ from gms.errors import InputError, keyword, listed
 from gms.limits import MAX_LEVELS
 from gms.model.arrays import check_size, distinct
 from gms.model.expressions import Expression, Value
-from gms.model.rank import jittered
+from gms.model.rounding import jittered
 from gms.rows import new_table
 
 # The time that formulaic takes to code an interaction grows fourfold with each further factor.

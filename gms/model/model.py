@@ -15,17 +15,18 @@ from gms.grid import Grid, Setting
 from gms.hardware import Device, as_device, precise_device
 from gms.losses import NAMED_LOSSES, LinearObjective, Loss, Objective
 from gms.losses.composite import ComponentSum
-from gms.model import arrays, items, rank
+from gms.model import arrays, items
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.model.new_rows import RowReader, binary_labels
 from gms.model.own_loss import read_own_loss
-from gms.model.penalising import unpenalised_columns, with_penalty
+from gms.model.penalising import with_penalty
+from gms.model.rank import check_rank
 from gms.model.sampling import Sampling, read_sampling
 from gms.penalties import ElasticNet, Penalty
 from gms.rows import Rows
 from gms.solvers import Problem, Solution, Status, solver_for
-from gms.tall import Matrix, as_matrix, extremes, moved
+from gms.tall import as_matrix, moved
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
 from gms.weights.schemes import UserSampler, as_scheme
@@ -93,7 +94,7 @@ class Model:
                 "with its own frequency."
             )
         matrix = as_matrix(design)
-        _check_rank(read, matrix, sampling.prior > 0, loss, penalty)
+        check_rank(read, matrix, sampling.prior > 0, penalty, takes_penalty=loss.smooth)
         if isinstance(X, pd.DataFrame):
             self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
 
@@ -314,28 +315,3 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({'; '.join(self.description.lines)})"
-
-
-def _check_rank(
-    design: arrays.Design,
-    matrix: Matrix,
-    used: np.ndarray,
-    loss: Loss,
-    penalty: ElasticNet | Penalty | None,
-) -> None:
-    triangle, free = unpenalised_columns(matrix, used, design.terms, penalty)
-    noise, rows = None, np.flatnonzero(used)
-    some = rows[:: -(-len(rows) // rank.SAMPLE_ROWS)]
-    if 1 < len(free) <= len(rows) and (noise := design.rounding(some)) is not None:
-        noise = noise[:, np.isin(design.terms, free)] * (len(rows) / len(some)) ** 0.5
-
-    def remedies() -> tuple[bool, list[str]]:
-        low, high = extremes(matrix, torch.from_numpy(used))
-        varying = [term for term, varies in zip(design.terms, low != high, strict=True) if varies]
-        if penalty is not None or not (loss.smooth and varying):
-            return False, [term for term in varying if term in getattr(penalty, "exclude", [])]
-        # Constant columns stay unpenalised, so two of them stay aliased.
-        return len(unpenalised_columns(matrix, used, design.terms, ElasticNet())[1]) < 2, []
-
-    origins = dict(zip(design.terms, design.origins, strict=True))
-    rank.check_rank(triangle, free, noise, origins, remedies)

@@ -8,8 +8,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from gms.errors import InputError
-from gms.limits import MAX_LEVELS
-from gms.model.arrays import check_size
+from gms.limits import MAX_LEVELS, memory_budget
 from gms.model.syntax import BRACKETS
 
 # formulaic's own exp10 is x**10.
@@ -17,6 +16,8 @@ FUNCTIONS = TRANSFORMS | {"exp10": lambda x: 10.0**x}
 BASES = {TRANSFORMS[name]: name for name in ("bs", "cr", "cc", "poly", "hashed", "C")}
 # A B-spline's work grows with the square of its degree.
 MAX_SPLINE_DEGREE = 50
+# formulaic holds a basis in about this many copies while it makes it.
+BASIS_COPIES = 3
 
 
 def number(values: Any, whole: bool = False) -> Any:
@@ -72,11 +73,12 @@ class Caller:
         if BASES[function] == "poly" and np.ndim(sizes[1]):
             raise TypeError("poly takes one column. For two, write poly(a, 2) * poly(b, 2).")
         width = max(len(size) if hasattr(size, "__len__") else size or 0 for size in sizes)
-        if width > MAX_LEVELS:
+        copies = 1 if BASES[function] == "C" else BASIS_COPIES
+        if width > (most := min(MAX_LEVELS, memory_budget() // (8 * copies * self.n_rows))):
+            memory = f" of {self.n_rows:,} rows in this machine's memory" * (most < MAX_LEVELS)
             raise InputError(
-                f"{self.text!r} would make {width:,} terms, above the limit of {MAX_LEVELS:,} for "
-                "one spline, polynomial or factor. Ask for fewer."
+                f"{self.text!r} would make {width:,} terms, above the limit of {most:,} for one "
+                f"spline, polynomial or factor{memory}. Ask for fewer."
             )
         if BASES[function] == "bs" and given.get("degree", 3) > MAX_SPLINE_DEGREE:
             raise InputError(f"{self.text!r} has a degree above the limit of {MAX_SPLINE_DEGREE}.")
-        check_size(self.n_rows, int(width), f"Ask for fewer in {self.text!r}.")

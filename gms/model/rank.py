@@ -1,41 +1,22 @@
 """Finding aliased columns, also where rounding to single precision hides them."""
 
-from collections.abc import Callable
-from typing import Any
-from zlib import crc32
-
 import numpy as np
+import torch
 from scipy.linalg import solve_triangular
 
 from gms.errors import InputError, listed, option
+from gms.model.arrays import Design
+from gms.model.penalising import unpenalised_columns
+from gms.penalties import ElasticNet, Penalty
+from gms.tall import Matrix, extremes
 
 # The share of a column's length that those before it must leave unexplained.
 TOLERANCE = 1e-9
 # Rounding is measured on at most this many rows.
 SAMPLE_ROWS = 5000
-# A few units in the last place, since a stored total has been rounded at each addition.
-SINGLE, HALF = 2.0**-21, 2.0**-9
-
-
-def jittered(column: Any) -> np.ndarray | None:
-    """Values that were rounded to few bits, each moved by about as much. None if they were not.
-
-    Single precision shows in the values themselves, whatever type now stores them. Whole numbers
-    and short fractions are exact. Values move inwards, so that they stay in a spline's range.
-    """
-    if column.dtype.kind != "f":
-        return None
-    values = np.asarray(column, dtype=float)
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-    half = getattr(column.dtype, "itemsize", 8) == 2
-    if (single != values).any() or not (half or (single.view(np.uint32) & 0xF).any()):
-        return None
-    if (values % 1 == 0).all() and np.abs(values).max() <= (2**11 if half else 2**24):
-        return None
-    steps = np.random.default_rng(crc32(single.tobytes())).random(len(values))
-    steps *= np.abs(values) * (HALF if half else SINGLE)
-    return values - np.sign(values - values.mean()) * steps
+ADD_PENALTY = ", or add a penalty such as " + option(
+    "gms.Ridge(0.01)", "--penalty ridge --lam 0.01"
+)
 
 
 def aliased_columns(triangle: np.ndarray, noise: np.ndarray | None) -> tuple[list[int], np.ndarray]:
@@ -77,42 +58,42 @@ def aliased_columns(triangle: np.ndarray, noise: np.ndarray | None) -> tuple[lis
 
 
 def check_rank(
-    triangle: np.ndarray,
-    terms: list[str],
-    noise: np.ndarray | None,
-    origins: dict[str, str],
-    remedies: Callable[[], tuple[bool, list[str]]],
+    design: Design,
+    matrix: Matrix,
+    used: np.ndarray,
+    penalty: ElasticNet | Penalty | None,
+    takes_penalty: bool,
 ) -> None:
-    """Refuse unpenalised columns that are linear combinations of the ones before them.
-
-    Args:
-        origins: the term of the formula that makes each column, and else the column itself.
-        remedies: gives whether adding a penalty would make a model that can be fitted, and the
-            columns that the penalty would take if they were not in its `exclude`.
-    """
+    """Refuse unpenalised columns that are linear combinations of the ones before them."""
+    triangle, terms = unpenalised_columns(matrix, used, design.terms, penalty)
     if not terms:
         return
-    short = len(triangle) < len(terms)
-    places, shares = ([], np.zeros(0)) if short else aliased_columns(triangle, noise)
-    if not (short or places):
-        return
-    penalty_helps, excluded = remedies()
-    penalty = ", or add a penalty such as " + option(
-        "gms.Ridge(0.01)", "--penalty ridge --lam 0.01"
-    )
-    other = penalty if penalty_helps else ""
+    if not (short := len(triangle) < len(terms)):
+        places, shares = aliased_columns(triangle, _noise(design, used, terms))
+        if not places:
+            return
+
+    low, high = extremes(matrix, torch.from_numpy(used))
+    varying = [term for term, varies in zip(design.terms, low != high, strict=True) if varies]
+    excluded = set(varying) & set(getattr(penalty, "exclude", []))
+    other = ""
+    if penalty is None and takes_penalty and varying:
+        # A penalty leaves constant columns free, and two free constants would still be aliased.
+        left_free = unpenalised_columns(matrix, used, design.terms, ElasticNet())[1]
+        other = ADD_PENALTY if len(left_free) < 2 else ""
     if short:
-        which = "unpenalised terms" if excluded else "terms"
         raise InputError(
-            f"There are fewer rows ({len(triangle)}) than {which} ({len(terms)}). Drop terms"
+            f"There are fewer rows ({len(triangle)}) than {'unpenalised ' * bool(excluded)}terms "
+            f"({len(terms)}). Drop terms"
             + (", or exclude fewer from the penalty" if excluded else other)
             + "."
         )
+    origins = dict(zip(design.terms, design.origins, strict=True))
     aliased = [terms[j] for j in places]
     partners = [term for term, share in zip(terms, shares, strict=False) if abs(share) > 1e-5]
     cause = f"is a linear combination of {listed(partners)}" if partners else "is always zero"
     drop = list(dict.fromkeys(origins[term] for term in aliased))
-    if set(aliased) <= set(excluded):
+    if set(aliased) <= excluded:
         other = f", or take {listed(aliased, 50)} out of the penalty's exclude"
     spline = any(term.startswith(("cr(", "cc(", "cs(")) and "constr" not in term for term in drop)
     raise InputError(
@@ -122,3 +103,12 @@ def check_rank(
         + "."
         + " A cubic spline holds a constant unless it has constraints='center'." * spline
     )
+
+
+def _noise(design: Design, used: np.ndarray, terms: list[str]) -> np.ndarray | None:
+    """The rounding in these columns, measured on some rows and scaled up to all of them."""
+    rows = np.flatnonzero(used)
+    some = rows[:: -(-len(rows) // SAMPLE_ROWS)]
+    if len(terms) < 2 or (noise := design.rounding(some)) is None:
+        return None
+    return noise[:, np.isin(design.terms, terms)] * (len(rows) / len(some)) ** 0.5
