@@ -20,7 +20,7 @@ class ElasticNet:
         lam: a number, a grid, or None for a path of 100 levels.
         standardize: b is each coefficient times its column's standard deviation under the
             weights at hand, as in glmnet. Estimates come back on the original scale.
-        exclude: terms to leave unpenalised. A constant column always is.
+        exclude: terms to leave unpenalised. An intercept always is.
     """
 
     def __init__(
@@ -47,15 +47,27 @@ class ElasticNet:
                 "standardize=True needs a design: a first data array with one column for each "
                 "parameter. Pass standardize=False to penalise the parameters as they are."
             )
+        varying = penalised
         if design is not None:
-            penalised &= ~constant_columns(design, prior)
-        if not penalised.any():
+            varying = penalised & ~constant_columns(design, prior)
+            penalised = ~self.unpenalised(terms, design, prior)
+        if not varying.any():
             raise InputError("Every term is constant or excluded, so there is nothing to penalise.")
         centred = None
         if design is not None and self.standardize:
-            means = prior @ design
+            low, high = extremes(design, prior > 0)
+            means = torch.where(low == high, low, prior @ design)
             centred = held(rowwise(lambda block: block - means, design))
         return BoundPenalty(penalised, self.l1_ratio, centred, prior)
+
+    def unpenalised(self, terms: Sequence[str], design: Matrix, prior: Tensor) -> Tensor:
+        """The excluded terms and one intercept. A penalty holds any other constant at zero."""
+        free = torch.tensor([term in self.exclude for term in terms], device=prior.device)
+        low, high = extremes(design, prior > 0)
+        intercepts = (low == high) & (low != 0)
+        if intercepts.any() and not (intercepts & free).any():
+            free[(intercepts * (1 + (low == 1))).argmax()] = True
+        return free
 
     def __repr__(self) -> str:
         names = {1.0: "lasso", 0.0: "ridge"}
@@ -143,7 +155,7 @@ class BoundPenalty:
             rowwise(torch.square, self.centred_design) if self.squares is None else self.squares
         )
         variance = weights @ squares - (weights @ self.centred_design).square()
-        overall = self.prior @ squares
+        overall = self._variances(squares)
         # A column that these weights make constant must stay penalised, and so at zero.
         return torch.where(variance > 1e-12 * overall, variance, overall).sqrt() * self.penalised
 
@@ -152,10 +164,15 @@ class BoundPenalty:
         if self.centred_design is None:
             return None
         squares = rowwise(torch.square, self.centred_design)
-        overall = self.prior @ squares
+        overall = self._variances(squares)
         return rowwise(
             lambda block: torch.where(self.penalised, (block / overall - 1) / 2, 0), squares
         )
+
+    def _variances(self, squares: Matrix) -> Tensor:
+        """Each column's variance in the full data, or one where it has none."""
+        variances = self.prior @ squares
+        return torch.where(variances > 0, variances, 1)
 
     def l1_strength(self, scale: Tensor, lam: Tensor) -> Tensor:
         return lam * self.l1_ratio * scale

@@ -92,7 +92,10 @@ class Core:
     def first_order_sd(self) -> Tensor:
         """Each term's standard deviation under the anchor alone, (K, p)."""
         effects = torch.stack([self.first_order_effects(knot) for knot in range(len(self.fits))])
-        return (effects / self.anchor.gain[:, None].to(effects.device)).norm(dim=1)
+        sd = (effects / self.anchor.gain[:, None].to(effects.device)).norm(dim=1)
+        # A term that no weights move, such as a zero column's, gets that of a typical direction.
+        typical = self.frame.basis.norm(dim=1) * self.architecture.anchored
+        return torch.where(sd < 1e-5 * typical, typical, sd)
 
     def _at(self, weights: Tensor, place: Place, raw: bool) -> Tensor:
         near = place.to(self.device)

@@ -38,11 +38,11 @@ class Sample:
 
     @cached_property
     def se(self) -> np.ndarray:
-        return self.draws.std(0, ddof=1)
+        return (self.draws - self.estimate).std(0, ddof=1)
 
     @cached_property
     def bias(self) -> np.ndarray:
-        return self.draws.mean(0) - self.estimate
+        return (self.draws - self.estimate).mean(0)
 
     @cached_property
     def ordered(self) -> np.ndarray:
@@ -176,8 +176,11 @@ def pvalues(bound: Bound, null: np.ndarray, alternative: str, simultaneous: bool
     n_draws = len(bound.values)
     # Draws cannot resolve a tail smaller than one of them.
     least = 0 if isinstance(bound, NormalBound) else 1 / (n_draws + 1)
-    greater = np.maximum(ndtr(_first(lambda z: bound(z) > null, len(null))), least)
-    less = np.maximum(ndtr(_first(lambda z: bound(-z) < null, len(null))), least)
+    # Draws that are piled on the null must not miss it by the solver's rounding.
+    slack = np.minimum(1e-8 * np.abs(null), 1e-4 * np.ptp(bound.ordered[:, [0, -1]], axis=1))
+    slack = np.where(slack > 0, slack, 1e-8 * np.abs(null))
+    greater = np.maximum(ndtr(_first(lambda z: bound(z) > null + slack, len(null))), least)
+    less = np.maximum(ndtr(_first(lambda z: bound(-z) < null - slack, len(null))), least)
     sides = {"greater": greater, "less": less, "two-sided": 2 * np.minimum(greater, less)}
     p = np.minimum(sides[alternative], 1)
     if not simultaneous:

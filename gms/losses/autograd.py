@@ -125,7 +125,7 @@ class AutogradObjective(Objective):
         data = [tall.whole(tensor).unflatten(0, (len(at), -1)) for tensor in self.tensors]
         if self.vectorised and at.shape[:2] != (1, 1):
             within = torch.vmap(self.function, (0, *[None] * len(data)))
-            with suppress(RuntimeError, ValueError):  # as in `_batched`
+            with suppress(Exception):  # as in `_batched`
                 return torch.vmap(within)(at, *data)
         runs = zip(map(self.with_data, zip(*data, strict=True)), at, strict=True)
         return torch.stack([torch.stack([run._alone(one) for one in own]) for run, own in runs])
@@ -133,20 +133,24 @@ class AutogradObjective(Objective):
     def _batched(self, at: Tensor) -> Tensor | None:
         try:
             return torch.vmap(lambda one: self.function(one, *self.tensors))(at)
-        except (RuntimeError, ValueError):  # such as a range check, which one draw has failed
+        except Exception:  # such as a range check, which one draw has failed
             return None
 
     def _alone(self, theta: Tensor) -> Tensor:
         try:
-            return self.function(theta, *self.tensors)
-        except (ValueError, torch.linalg.LinAlgError):
+            losses = self.function(theta, *self.tensors)
+            # A branch may return a constant, such as infinity, which autograd must still follow.
+            return (losses + 0 * theta[0]).expand(len(self.tensors[0]))
+        except Exception:
             # A trial step left the parameters' range. NaN makes the solver step back.
             return (theta.sum() * torch.nan).expand(len(self.tensors[0]))
 
     @torch.enable_grad()
     def _gradient(self, theta: Tensor, weights: Tensor) -> Tensor:
         at = theta.detach().requires_grad_()
-        return torch.autograd.grad(self._losses(at), at, weights.to(at.dtype))[0]
+        losses = self._losses(at)
+        gradient = torch.autograd.grad(losses, at, weights.to(at.dtype))[0]
+        return gradient.masked_fill_(out_of_range(losses, weights), torch.nan)
 
     @torch.enable_grad()
     def _hessian(self, theta: Tensor, weights: Tensor) -> Tensor:
@@ -173,6 +177,12 @@ class AutogradObjective(Objective):
             (slope,) = torch.autograd.grad(self._losses(at), at, weights, create_graph=True)
             columns.append(_derivative(slope.gather(1, terms[part]).sum(), weights))
         return torch.cat(columns).T
+
+
+def out_of_range(losses: Tensor, weights: Tensor) -> Tensor:
+    """Which draws, (B, 1), have an infinite loss. Its zero gradient would pass for a minimum."""
+    suspect = ~losses.detach().sum(1, keepdim=True).isfinite()
+    return (~losses.isfinite() & (weights > 0)).any(1, keepdim=True) if suspect.any() else suspect
 
 
 def _derivative(output: Tensor, at: Tensor) -> Tensor:

@@ -26,6 +26,10 @@ class Ising(Composite):
         return (self.answers,)
 
     @property
+    def convex(self) -> bool:
+        return True
+
+    @property
     def steady(self) -> bool:
         return True
 

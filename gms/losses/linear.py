@@ -44,6 +44,10 @@ class LinearObjective(Objective):
         return True
 
     @property
+    def convex(self) -> bool:
+        return True
+
+    @property
     def steady(self) -> bool:
         return self.loss.likelihood
 
@@ -148,6 +152,9 @@ class LinearObjective(Objective):
     def held(self) -> "LinearObjective":
         """With the design in memory, unless it comes from a mapped file."""
         return replace(self, design=held(self.design))
+
+    def information_rows(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
+        return rowwise(torch.mul, self.design, self.curvatures(theta[None], eta).sqrt_().T)
 
     def support(self, theta: Tensor, bread: Tensor, eta: Tensor | None = None) -> Matrix:
         runs = _dummy_runs(self.design)

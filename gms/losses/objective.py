@@ -29,6 +29,11 @@ class Objective(ABC):
         return False
 
     @property
+    def convex(self) -> bool:
+        """Whether a minimum is known to be the only one."""
+        return False
+
+    @property
     def steady(self) -> bool:
         """Whether the curvature changes smoothly, so that a small gradient means a near minimum."""
         return False
@@ -80,6 +85,13 @@ class Objective(ABC):
     @abstractmethod
     def to(self, device: torch.device, dtype: torch.dtype) -> "Objective":
         """A copy on `device`, in `dtype` if the loss can be trusted in it."""
+
+    def information_rows(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
+        """(n, p) rows whose outer products stand for each row's information.
+
+        A set of rows determines every term only if these have full rank.
+        """
+        return self.scores(theta, eta)
 
     def support(self, theta: Tensor, bread: Tensor, eta: Tensor | None = None) -> Matrix:
         """What each row tells about each of k telling directions, as (n, k) non-negative numbers.

@@ -1,6 +1,7 @@
 """A fast gradient for a user's loss that sees theta only through a few linear predictors."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from gms.hardware import chunk_size, spans
-from gms.losses.autograd import AutogradObjective
+from gms.losses.autograd import AutogradObjective, out_of_range
 from gms.losses.stand_ins import Predictor, beside, losses_at, predictors_of
 from gms.tall import Matrix, whole
 
@@ -22,7 +23,8 @@ MAX_ROUNDED_TERM = 3000
 
 def with_predictors(objective: AutogradObjective, points: Tensor) -> AutogradObjective:
     """The faster objective, if stand-ins give the loss's own values at some points."""
-    if not objective.divisible:
+    # A loss that branches on a value would take one branch for a whole batch of draws.
+    if not (objective.divisible and objective.vectorised):
         return objective
     function, data = objective.function, [whole(tensor) for tensor in objective.tensors]
     try:
@@ -87,7 +89,7 @@ class PredictorObjective(AutogradObjective):
                 losses = losses_at(self.function, len(self.centre), moved, rest)
                 (slopes,) = torch.autograd.grad(losses.sum(), z, create_graph=True)
                 (curvature,) = torch.autograd.grad(slopes.sum(), z)
-            except (ValueError, RuntimeError):
+            except Exception:  # whatever the user's code makes of the stand-ins
                 return False
             curvature = curvature + 1e-6 * curvature.mean()
             if not (((curvature[1:] / curvature[0]).log().abs() < 3) & (curvature[0] > 0)).all():
@@ -114,8 +116,12 @@ class PredictorObjective(AutogradObjective):
 
     @torch.enable_grad()
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
-        if not self.designs:
-            return super().gradient(theta, weights, eta)
+        if self.designs:
+            with suppress(Exception):  # the loss has done something new with the stand-ins
+                return self._traced_gradient(theta, weights)
+        return super().gradient(theta, weights, eta)
+
+    def _traced_gradient(self, theta: Tensor, weights: Tensor) -> Tensor:
         assert self.centre is not None
         # Each table holds a predictor's changes, and then the loss's slopes in it.
         tables = [linear(theta.detach().to(design.dtype), design) for design in self.designs]
@@ -123,10 +129,9 @@ class PredictorObjective(AutogradObjective):
             pairs = zip(self.offsets, tables, strict=True)
             z = [torch.add(offset, table[draws]).requires_grad_() for offset, table in pairs]
             values = dict(zip(self.predictors, z, strict=True))
-            try:
-                losses = losses_at(self.function, len(self.centre), values, self.rest)
-            except ValueError:  # out of the loss's range, as in `_alone`
-                losses = z[0].expand(-1, self.n_rows) * torch.nan
+            losses = losses_at(self.function, len(self.centre), values, self.rest)
+            if out_of_range(losses, weights[draws]).any():
+                raise FloatingPointError
             shares = weights[draws].to(losses.dtype)
             slopes = torch.autograd.grad(losses, z, shares, materialize_grads=True)
             for table, slope in zip(tables, slopes, strict=True):

@@ -10,7 +10,7 @@ from gms.grid import as_axis
 from gms.losses import LinearObjective
 from gms.penalties import ElasticNet, Penalty
 from gms.solvers import Problem, ProximalSolver
-from gms.tall import Matrix, extremes, rowwise, triangle
+from gms.tall import Matrix, rowwise, triangle
 
 
 def unpenalised_columns(
@@ -18,10 +18,10 @@ def unpenalised_columns(
 ) -> tuple[np.ndarray, list[str]]:
     """The columns that get no penalty, so must not be collinear, as the triangle of their QR."""
     marks, free = torch.from_numpy(used), torch.ones(len(terms), dtype=torch.bool)
-    if penalty is not None:
-        low, high = extremes(design, marks)
-        free = torch.from_numpy(np.isin(terms, getattr(penalty, "exclude", [])))
-        free |= (low == high) & (low != 0)
+    if isinstance(penalty, ElasticNet):
+        free = penalty.unpenalised(terms, design, marks)
+    elif penalty is not None:  # only the solver can tell what a user's penalty leaves free
+        free = ~free
     columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], design, marks)
     return triangle(columns)[: used.sum()].numpy(), [
         term for term, kept in zip(terms, free, strict=True) if kept

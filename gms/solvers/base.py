@@ -76,6 +76,17 @@ class Linearisation:
         return self.scores @ -self.root @ self.root.T
 
 
+def shortest_decimal(values: Tensor, noise: Tensor) -> Tensor:
+    """Values that are within `noise` of a much shorter decimal, such as 0 or 3.5, are put on it.
+
+    Ties and perfect fits give such estimates, and noise around them would decide a p-value.
+    """
+    digits = -(1000 * noise).log10().ceil()
+    unit = 10 ** digits.abs()  # a whole number, and so exact
+    short = torch.where(digits > 0, (values * unit).round() / unit, (values / unit).round() * unit)
+    return torch.where((values - short).abs() < noise, short + 0.0, values)
+
+
 class Solver(ABC):
     """Maps (B, n) resampling weights to exact estimates, starting from the full-data fits."""
 
@@ -119,6 +130,9 @@ class Solver(ABC):
         whitened = objective.design @ self.root(point)
         lengths = squared_lengths(whitened)
         return lengths.mul_(curvature).mul_(problem.prior).div_(problem.frequency)
+
+    def check_minimum(self) -> None:  # noqa: B027
+        """Warn if a cheap search finds a lower minimum than the fit."""
 
     def check_lone_rows(self) -> None:
         """Warn of rows that alone decide a term, since no reweighting can move them."""

@@ -9,7 +9,7 @@ from gms import tall
 from gms.errors import ConvergenceError, InputError, SeparationError, listed
 from gms.grid import Setting
 from gms.losses import LinearObjective, Objective
-from gms.solvers.base import Status
+from gms.solvers.base import Status, shortest_decimal
 from gms.solvers.lbfgs import Lbfgs
 from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, exceeds, newton
 from gms.solvers.whitening import design_basis, flat_terms, whiten
@@ -30,7 +30,7 @@ def typical_variance(scores: Matrix, prior: Tensor, theta: Tensor, basis: Tensor
     """The sandwich variance along an average whitened direction, kept above rounding error."""
     size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
     # It only sets tolerances, so some of many rows will do.
-    rows = _some_rows(prior, 1 + tall.MAX_HELD_CELLS // 8 // len(theta))
+    rows = some_rows(prior, 1 + tall.MAX_HELD_CELLS // 8 // len(theta))
     spread = (scores[rows] * prior[rows, None]).square().sum(0).mean() / prior[rows].sum()
     return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
 
@@ -49,7 +49,7 @@ def fit_smooth(
     elif (near := objective.approach(prior, start)) is not None:
         theta, budgets = near, [MAX_STEPS]
     if objective.steady and (found := _by_gradients(objective, prior, setting.eta, theta, basis)):
-        return found
+        return _tidied(*found)
     for budget in budgets:
         if len(budgets) > 1:
             _check_derivatives(objective, prior, theta)
@@ -60,15 +60,12 @@ def fit_smooth(
         moved, status = newton(local, prior[None], setting, origin[None], variance, budget)
         theta = theta + basis @ moved[0]
         if status[0] == Status.CONVERGED:
-            return theta, whiten(objective, prior, setting.eta, theta, basis)
+            return _tidied(theta, whiten(objective, prior, setting.eta, theta, basis))
 
     curvature = local.hessian(moved, prior[None], setting.eta)
     flat = flat_terms(curvature, basis, CURVATURE_FLOOR)[0]
     if torch.linalg.eigvalsh(curvature.nan_to_num(0, 0, 0))[0, 0] < -1e-3:
-        raise ConvergenceError(
-            f"The fit stopped where the loss curves downwards in {_named(terms, flat)}: at a "
-            "saddle point, or on a slope without end. Start elsewhere, breaking any symmetry."
-        )
+        raise saddle_error(terms, flat)
     if status[0] == Status.NOT_CONVERGED and exceeds(curvature, CURVATURE_FLOOR)[0]:
         raise ConvergenceError(
             f"The fit did not converge in {MAX_STEPS} Newton steps; it is least determined in "
@@ -78,11 +75,17 @@ def fit_smooth(
     raise separation_error(terms, flat)
 
 
+def _tidied(theta: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Rounding leaves an error in each term that goes with the size of the whole fit."""
+    size = torch.linalg.solve_ex(basis, theta).result.norm().nan_to_num(0, 0)
+    return shortest_decimal(theta, 1e-14 * size * basis.norm(dim=1)), basis
+
+
 def _by_gradients(
     objective: Objective, prior: Tensor, eta: Tensor | None, start: Tensor, basis: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """`fit_smooth` with one whole Hessian, unless there is any doubt about the result."""
-    rows = _some_rows(prior, max(8 * len(start), tall.MAX_HELD_CELLS // 4 // len(start)))
+    rows = some_rows(prior, max(8 * len(start), tall.MAX_HELD_CELLS // 4 // len(start)))
     origin, weights = torch.zeros_like(start), prior[rows] / prior[rows].sum()
     sampled = objective.rows(rows).around(start, basis).hessian(origin[None], weights[None], eta)
     if (root := _inverse_cholesky(sampled[0], 1e-7)) is None:
@@ -111,14 +114,24 @@ def _inverse_cholesky(matrix: Tensor, floor: float) -> Tensor | None:
     return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix).T, identity, upper=True)
 
 
-def _some_rows(prior: Tensor, count: int) -> Tensor:
-    """At least `count` evenly spaced rows that have weight, or all of them."""
+def some_rows(prior: Tensor, count: int) -> Tensor:
+    """At least `count` rows that have weight, or all of them: a random one from each run."""
     rows = prior.nonzero()[:, 0]
-    return rows[:: max(1, len(rows) // count)].clone()
+    run = max(1, len(rows) // count)
+    # Even spacing would meet a single arm or season, where those alternate.
+    places = torch.randint(run, (len(rows) // run,), generator=torch.Generator().manual_seed(0))
+    return rows[(places + run * torch.arange(len(places))).to(rows.device)]
 
 
 def _named(terms: Sequence[str], marked: Tensor) -> str:
     return listed(term for term, mark in zip(terms, marked.tolist(), strict=True) if mark)
+
+
+def saddle_error(terms: Sequence[str], flat: Tensor) -> ConvergenceError:
+    return ConvergenceError(
+        f"The fit stopped where the loss curves downwards in {_named(terms, flat)}: at a "
+        "saddle point, or on a slope without end. Start elsewhere, breaking any symmetry."
+    )
 
 
 def separation_error(terms: Sequence[str], flat: Tensor) -> SeparationError:

@@ -33,7 +33,7 @@ def penalised_path(
         path, optimal = _elastic_net(matrix, target, lams, l1_ratio)
     else:
         path, optimal = (_lasso if l1_ratio else _ridge)(matrix, target, lams)
-    path /= scale[:, None]
+    path *= (matrix.diagonal(dim1=1, dim2=2) > 0)[:, None] / scale[:, None]  # zero columns stay 0
     solution = path.new_empty(*path.shape[:2], gram.shape[1])
     solution[..., inside] = path
     solution[..., outside] = slopes[..., -1][:, None] - path @ slopes[..., :-1].mT

@@ -12,15 +12,14 @@ from gms.grid import Setting
 from gms.hardware import chunk_size
 from gms.losses import Linear, LinearObjective, Objective
 from gms.losses.objective import block_of
-from gms.penalties import constant_columns
 from gms.solvers.active_set import l1_quadratic_step, steepest_slope
 from gms.solvers.base import Linearisation, Solution, Solver, Status
-from gms.solvers.fitting import fit_smooth, separation_error
+from gms.solvers.fitting import fit_smooth, saddle_error, separation_error
 from gms.solvers.least_squares import penalised_path
 from gms.solvers.newton import MAX_STEPS, Proposal, descend, exceeds
 from gms.solvers.problem import Problem
 from gms.solvers.whitening import flat_terms, inverse_root
-from gms.tall import held, rowwise
+from gms.tall import extremes, held, rowwise
 
 # The optimality conditions hold to this share of each gradient's sampling noise.
 TOLERANCE = 1e-7
@@ -38,9 +37,9 @@ class ProximalSolver(Solver):
         self.objective = objective = problem.objective
         self.means, self.intercept = torch.zeros_like(problem.start), 0
         if isinstance(objective, LinearObjective) and self.penalty.function is None:
-            level = problem.prior @ objective.design
-            constant = constant_columns(objective.design, problem.prior) & (level != 0)
-            if constant.any():
+            low, high = extremes(objective.design, problem.prior > 0)
+            level = torch.where(low == high, low, problem.prior @ objective.design)
+            if (constant := (low == high) & (level != 0) & ~self.penalty.penalised).any():
                 self.intercept = int(constant.nonzero()[0])
                 shift = level * ~constant
                 centred = held(rowwise(lambda block: block - shift, objective.design))
@@ -73,20 +72,27 @@ class ProximalSolver(Solver):
         return null
 
     @cached_property
+    def _first(self) -> Tensor:
+        """Where the first solve starts. Zero may be a saddle, which a user's own start avoids."""
+        if self.objective.convex:
+            return self._null
+        return torch.where(self.penalty.penalised, self.problem.start, self._null)
+
+    @cached_property
     def _yardsticks(self) -> tuple[Tensor, Tensor]:
         """For each term, the root of a typical curvature and its gradient's sampling noise."""
         prior, eta = self.problem.prior, self.setting_at(0).eta
         noise = (
-            prior.square() @ rowwise(torch.square, self.objective.scores(self._null, eta))
+            prior.square() @ rowwise(torch.square, self.objective.scores(self._first, eta))
         ).sqrt()
         if isinstance(objective := self.objective, LinearObjective):
             curvature = objective.curvatures(self._null[None], eta)[0]
             curvature = prior @ curvature if not objective.loss.location else torch.ones(())
             size = (curvature * prior @ rowwise(torch.square, objective.design)).sqrt()
         else:
-            size = objective.hessian(self._null[None], prior[None])[0].diagonal().abs().sqrt()
+            size = objective.hessian(self._first[None], prior[None])[0].diagonal().abs().sqrt()
         size = torch.where(size > 0, size, 1.0)
-        return size, noise.clamp(min=size * (noise / size).mean() * 1e-3)
+        return size, noise.clamp(min=size * (noise / size).mean() * 1e-3 + 1e-300)
 
     def automatic_path(self) -> tuple[float, ...]:
         """100 levels, evenly spaced in log, down from the least that keeps every term at zero."""
@@ -116,7 +122,24 @@ class ProximalSolver(Solver):
                 f"The penalised fit did not converge at lam = {lam:g}. Use larger levels, and "
                 "check that the loss and the penalty are smooth and bounded below."
             )
+        if not self.objective.convex or self.penalty.function is not None:
+            self._refuse_saddles(solution.params[0])
         return solution.params[0]
+
+    def _refuse_saddles(self, fits: Tensor) -> None:
+        """The gradient is zero at a saddle too, as it is at a symmetric start."""
+        batch, terms = _Batch(self, self.problem.prior[None]), self.problem.terms
+        for point in torch.linspace(0, len(fits) - 1, 5).long().unique().tolist():
+            theta = fits[point]
+            free = (theta != 0) | ~self.penalty.penalised | (self.penalty.l1_ratio == 0)
+            numbers, at = free.nonzero().T, self._centred(theta)[None]
+            if free.any():
+                curvature = batch._curvature(
+                    at, numbers[0, :1] * 0, self.setting_at(point), numbers
+                )
+                if not exceeds(curvature, -1e-6)[0]:
+                    flat = flat_terms(curvature, torch.diag(free.to(theta))[:, free], 0)
+                    raise saddle_error(terms, flat[0])
 
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         start = self._centred(self.fits[point]).expand(len(weights), -1)
@@ -172,7 +195,7 @@ class ProximalSolver(Solver):
             points += self._null
             left = left[~optimal]
             batch = _Batch(self, weights[left]) if len(left) else batch
-        start = self._null.expand(len(left), -1)
+        start = self._first.expand(len(left), -1)
         for point in lams.argsort(descending=True, stable=True).tolist() if len(left) else []:
             found, state = batch.solve(start, self.setting_at(point, len(left)))
             points[left, point], status[left, point] = found, state

@@ -12,7 +12,7 @@ from gms.errors import ConvergenceError
 from gms.grid import Setting
 from gms.hardware import chunk_size
 from gms.losses import LinearObjective
-from gms.solvers.base import Linearisation, Solution, Solver, Status
+from gms.solvers.base import Linearisation, Solution, Solver, Status, shortest_decimal
 from gms.solvers.fitting import rough_fit
 from gms.solvers.interior_point import interior_point
 from gms.solvers.newton import CURVATURE_FLOOR, exceeds
@@ -194,13 +194,10 @@ class QuantileSolver(Solver):
         return centre + moved, status.masked_fill(crossed, Status.NOT_CONVERGED)
 
     def _tidy(self, points: Tensor, fit: Tensor | None = None) -> Tensor:
-        """Coefficients, with those within the solver's noise of zero or of the fit put on it.
-
-        Tied data pile estimates on a few values, and noise there would decide a p-value.
-        """
+        """Coefficients, put on a short decimal or on the fit if within the solver's noise of it."""
         theta = torch.addmm(self._least_squares, points, self.basis.T)
         noise = 1e-7 * self._typical / self._column_sizes
-        theta = torch.where(theta.abs() < noise, 0, theta)
+        theta = shortest_decimal(theta, noise)
         return theta if fit is None else torch.where((theta - fit).abs() < noise, fit, theta)
 
 

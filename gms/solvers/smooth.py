@@ -11,16 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gms.errors import warn
 from gms.grid import Setting
 from gms.hardware import chunk_size, has_fast_bfloat16, spans
 from gms.losses import LinearObjective, Objective
 from gms.losses.predictor import PredictorObjective
 from gms.solvers.base import Linearisation, Solution, Solver, Status
-from gms.solvers.fitting import fit_smooth, typical_variance
+from gms.solvers.fitting import fit_smooth, some_rows, typical_variance
 from gms.solvers.lbfgs import Lbfgs
+from gms.solvers.minima import lower_minimum
 from gms.solvers.newton import CURVATURE_FLOOR, newton
 from gms.solvers.problem import Problem
-from gms.solvers.support import Support
+from gms.solvers.rank import NEGLIGIBLE_WEIGHT, RankCheck
+from gms.solvers.support import LeveragePoints, Support
 from gms.solvers.whitening import flat_terms
 from gms.tall import is_mapped
 
@@ -29,8 +32,12 @@ TOLERANCE = 0.007
 # Steps are taken in bfloat16 until the typical draw's gradient is below this.
 COARSE_TOLERANCE = 0.06
 MAX_FAST_STEPS = 40
+# A term that the data fix without error moves by rounding alone, below this many typical SEs.
+NOISE = 1e-2
 # A draw that keeps less than this share of the information in some direction goes to Newton.
 MIN_SUPPORT = 0.15
+# The search for a lower minimum stays cheap: random lines find little among more terms.
+MAX_SEARCHED_TERMS, SEARCHED_ROWS = 30, 1000
 
 
 class SmoothSolver(Solver):
@@ -50,6 +57,39 @@ class SmoothSolver(Solver):
     @cached_property
     def fits(self) -> Tensor:
         return torch.stack([theta for theta, _ in self._anchors])
+
+    def check_minimum(self) -> None:
+        if self._lower_minimum is not None:
+            start = ", ".join(f"{value:.4g}" for value in self._lower_minimum.tolist())
+            warn(
+                "The fit stopped at a local minimum, and the loss has a lower one. To fit that "
+                f"one, pass start=[{start}]."
+            )
+
+    @cached_property
+    def _lower_minimum(self) -> Tensor | None:
+        problem, setting = self.problem, self.setting_at(0)
+        if problem.objective.convex or len(problem.terms) > MAX_SEARCHED_TERMS:
+            return None
+        (theta, basis), prior = self._anchors[0], problem.prior
+        local = problem.objective.around(theta, basis)
+        scores = local.scores(torch.zeros_like(theta), setting.eta)
+        variance = typical_variance(scores, prior, theta, basis)
+        sizes = theta.abs() + (theta - problem.start).abs() / 2 + basis.norm(dim=1) * variance**0.5
+        moves = torch.linalg.solve(basis, torch.diag(sizes))
+        if len(prior) > 2 * SEARCHED_ROWS:
+            # Search on some of the rows, and confirm what they suggest on all.
+            rows = some_rows(prior, SEARCHED_ROWS)
+            few = problem.objective.rows(rows).around(theta, basis)
+            found = lower_minimum(few, prior[rows] / prior[rows].sum(), setting, moves, variance)
+        else:
+            found = lower_minimum(local, prior, setting, moves, variance)
+        if found is None:
+            return None
+        found, status = newton(local, prior[None], setting, found[None], variance)
+        here, there = local.value(torch.cat([0 * found, found]), prior.expand(2, -1), setting.eta)
+        lower = status[0] == Status.CONVERGED and here - there > variance
+        return theta + basis @ found[0] if lower else None
 
     @cached_property
     def _neighbourhoods(self) -> dict[int, "_Neighbourhood"]:
@@ -89,6 +129,7 @@ class _Neighbourhood:
         least = 1e-12 * self.variance * basis.square().sum(1)
         se = ((basis @ covariance) * basis).sum(1).clamp(min=least).sqrt()
         self.in_se = (basis / se[:, None]).T
+        self.noise = NOISE * self.variance**0.5 * basis.norm(dim=1) * (se.square() < 100 * least)
         # Curvature that can jump, as Huber's does and a user's may, can hide a flat stretch.
         steady = self.exact.steady
         if isinstance(self.exact, PredictorObjective):
@@ -96,12 +137,18 @@ class _Neighbourhood:
             self.exact = self.exact.for_measuring(se)
         self.tolerance = TOLERANCE if steady else TOLERANCE / 10
         self._choose_precisions(covariance, eta)
+        self.rows = self.exact.information_rows(torch.zeros_like(centre), eta)
         by_row = problem.objective.support(centre, basis @ basis.T, eta)
+        self.levers = LeveragePoints(self.rows, problem.prior, self.device)
         self.support = Support(by_row, problem.prior, self.coarse_dtype, self.device)
         uniform = bool((problem.prior == problem.prior[0]).all())
         self.prior = (
             None if uniform else (problem.prior * len(scores)).to(self.dtype).to(self.device)
         )
+
+    @cached_property
+    def rank_check(self) -> RankCheck:
+        return RankCheck(self.rows, self.problem.prior, self.device)
 
     def _choose_precisions(self, covariance: Tensor, eta: Tensor | None) -> None:
         """Use a precision only if its rounding, measured here, is far below the tolerance."""
@@ -154,7 +201,9 @@ class _Neighbourhood:
             if (lost := found[1] == Status.UNIDENTIFIED).any():
                 curvature = self.exact.hessian(found[0][lost], rows[lost], setting[draws][lost].eta)
                 flat[draws[lost]] = flat_terms(curvature, self.basis, CURVATURE_FLOOR)
-        return Solution.of(torch.addmm(self.centre, points, self.basis.T), status, flat)
+        moves = points @ self.basis.T
+        moves.masked_fill_(moves.abs() < self.noise, 0)
+        return Solution.of(moves.add_(self.centre), status, flat)
 
     def _fast(
         self, weights: Tensor, setting: Setting, start: Tensor, n_steps: int | None
@@ -165,6 +214,8 @@ class _Neighbourhood:
         totals = rows.sum(1, keepdim=True)
         coarse_rows = rows.to(self.coarse_dtype)
         support = self.support.least(given) * rows.shape[1] / totals
+        if len(self.levers.rows):
+            support = support.minimum(self.levers.least(given * rows.shape[1] / totals))
         eta = setting.to(self.dtype).to(self.device)
         search = Lbfgs(start.to(self.dtype).to(self.device))
 
@@ -190,6 +241,8 @@ class _Neighbourhood:
         trusted = torch.zeros(len(points), dtype=torch.bool, device=self.device)
         live = torch.arange(len(points), device=self.device)
         sound = (support >= MIN_SUPPORT) & self._enough_units(given)
+        if given.amin() < NEGLIGIBLE_WEIGHT * given[0].mean():
+            sound &= self.rank_check(given / given.mean(1, keepdim=True))[:, None]
         for number in range(1, (n_steps or MAX_FAST_STEPS) + 1):
             size = advance(self.fine, rows)
             sound &= size.isfinite() & (search.flattest > 0.02)

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
-from gms.tall import Matrix, rowwise, summed, taken, whole
+from gms.tall import Matrix, rowwise, squared_lengths, summed, taken, whole
 
 # Each direction's share is estimated from at least this many rows, or from all that bear on it.
 ROWS_PER_DIRECTION = 400
+# Rows with this multiple of the mean leverage, and a little more, may hold up a direction alone.
+HIGH_LEVERAGE, LEVERAGE_MARGIN = 4, 0.05
+POWER_STEPS = 8
 
 
 class Support:
@@ -31,3 +34,27 @@ class Support:
         """The mean weight in the direction where it is least, (B, 1)."""
         sampled = weights.index_select(1, self.rows).to(self.shares.dtype)
         return (sampled @ self.shares).amin(1, keepdim=True)
+
+
+class LeveragePoints:
+    """A few rows can decide a direction that is no single term's, as where two columns differ.
+
+    `rows` are those of `RankCheck`.
+    """
+
+    def __init__(self, rows: Matrix, prior: Tensor, device: torch.device) -> None:
+        n_terms, lengths = rows.shape[1], squared_lengths(rows)
+        scale = prior * n_terms / (lengths @ prior)
+        leverage, chosen = (lengths * scale).topk(min(2 * n_terms, len(prior)))
+        mean = min(n_terms / len(prior), 0.1)
+        chosen = chosen[leverage > HIGH_LEVERAGE * mean + LEVERAGE_MARGIN]
+        points = whole(taken(rows, chosen)) * scale[chosen, None].sqrt()
+        self.rows, self.hat = chosen.to(device), (points @ points.T).float().to(device)
+
+    def least(self, weights: Tensor) -> Tensor:
+        """The least share of any direction's information, (B, 1), that their weights leave."""
+        lost = (1 - weights.index_select(1, self.rows).float()).clamp_(min=0).sqrt_()
+        vectors = torch.arange(1, len(self.rows) + 1).to(lost).cos()
+        for _ in range(POWER_STEPS):
+            vectors = (torch.nn.functional.normalize(vectors, dim=-1) * lost) @ self.hat * lost
+        return 1 - vectors.norm(dim=1, keepdim=True)
