@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gms import limits
 from gms.errors import InputError
 
 # One number, a grid of them, or nothing where the model has no such parameter.
@@ -54,13 +56,20 @@ class Grid:
     lam: Axis = None
     eta: Axis = None
 
+    def __post_init__(self) -> None:
+        if len(self) > limits.MAX_GRID_POINTS:
+            raise InputError(
+                f"A grid of {len(self):,} points of lam and eta is above the limit of "
+                f"{limits.MAX_GRID_POINTS:,}. Use fewer levels."
+            )
+
     @property
     def axes(self) -> dict[str, tuple[float, ...]]:
         """The parameters that have a grid, and so a level in the index of results."""
         both = {"lam": self.lam, "eta": self.eta}
         return {name: axis for name, axis in both.items() if isinstance(axis, tuple)}
 
-    @property
+    @cached_property
     def points(self) -> list[tuple[float | None, float | None]]:
         return list(product(_values(self.lam), _values(self.eta)))
 

@@ -7,6 +7,9 @@ from pathlib import Path
 
 MAX_LEVELS = 2000
 MAX_TERMS = 100_000
+MAX_GRID_POINTS = 20_000
+# For each outer draw. They are never held, so a slip of the finger would just run for weeks.
+MAX_INNER_DRAWS = 10**6
 # A generator holds a terms x terms matrix.
 MAX_GENERATOR_TERMS = 10_000
 MAX_GENERATOR_BYTES = 2**32

@@ -119,3 +119,11 @@ def test_many_subgroups_do_not_spoil_the_anchor():
 def test_the_budget_follows_ulimit(monkeypatch):
     monkeypatch.setattr("resource.getrlimit", lambda _: (2**26, -1))
     assert limits.memory_budget() == 2**24
+
+
+def test_huge_grids_and_inner_draws_are_refused(mild):
+    levels = np.linspace(1, 2, 20_000)
+    with pytest.raises(gms.InputError, match="400,000,000 points"):
+        gms.Model(np.eye(3), [1, 2, 4], loss=gms.Huber(levels), penalty=gms.Ridge(levels))
+    with pytest.raises(gms.InputError, match="inner draws are above the limit"):
+        gms.double_bootstrap(mild, 10, 10**10)

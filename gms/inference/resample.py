@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.errors import check_count
+from gms import limits
+from gms.errors import InputError, check_count
 from gms.executors import run_jobs, shares, within
 from gms.hardware import Device, check_memory, spans
 from gms.inference.draws import Draws
@@ -87,6 +88,11 @@ def double_bootstrap(
     `scheme` is "bayesian" or "multinomial", and a generator needs `train(double=True)`.
     """
     n_draws, n_inner = check_count("n_draws", n_draws, 2), check_count("n_inner", n_inner, 2)
+    if n_inner > limits.MAX_INNER_DRAWS:
+        raise InputError(
+            f"{n_inner:,} inner draws are above the limit of {limits.MAX_INNER_DRAWS:,}. "
+            "A thousand or so are usual."
+        )
     weight_map = weight_map_of(source, scheme, device, polish)
     weight_map.require("double")
     check_nests(weight_map.scheme)
