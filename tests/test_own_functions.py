@@ -239,3 +239,18 @@ def test_a_generator_tells_apart_functions_with_the_same_fit(tmp_path):
     for other in (model(power=4), model(ridge=2)):
         with pytest.raises(gms.InputError, match="loss or penalty"):
             gms.load(path, model=other)
+
+
+def test_a_checkpoint_tells_lambdas_apart(tmp_path):
+    def train(power, scheme):
+        model = gms.Model.from_loss(
+            lambda t, y: (y - t[0]) ** power, (torch.cat([Y[:30], -Y[:30]]),), start=[0.1]
+        )
+        gms.train(model, scheme=scheme, checkpoint=tmp_path / "run", seed=0, max_steps=1)
+
+    train(2, lambda *given: exponential(*given))
+    train(2, exponential)
+    with pytest.raises(gms.InputError, match="its scheme"):
+        train(2, lambda rng, b, n: rng.poisson(1, (b, n)))
+    with pytest.raises(gms.InputError, match="loss or penalty"):
+        train(4, exponential)

@@ -123,3 +123,9 @@ def test_other_results(mild_generator):
     ):
         assert again(result).summary() == deepcopy(result).summary() == result.summary()
         assert_frame_equal(again(result.summary()).table, result.summary().table)
+
+
+def test_a_model_with_lambdas():
+    penalised = gms.Model(*rows(100), penalty=gms.Penalty(lambda t: t @ t, 0.1))
+    for model in (own_model(100), penalised):
+        assert_series_equal(again(model).fit().params, model.fit().params)

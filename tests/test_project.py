@@ -16,7 +16,7 @@ PAGES = [
 ]
 # A part may import only from the rows above it.
 LAYERS = [
-    ["errors", "figures", "display", "limits"],
+    ["errors", "figures", "display", "limits", "pickling"],
     ["datasets", "mapped"],
     ["grid", "hardware", "rows"],
     ["tall", "executors"],

@@ -50,6 +50,9 @@ class GeneratorModule(LightningModule):
         generator = module.to_generator()
     """
 
+    recipe: Recipe
+    _history: list[tuple[int, float, float]]
+
     def __init__(
         self,
         model: Model,

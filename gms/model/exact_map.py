@@ -30,6 +30,7 @@ class ExactMap(WeightMap):
         self.description, self.scheme = description, scheme
         self.units = scheme.units(self.problem.units)
         self.params = solver.fits.cpu().numpy()
+        solver.check_minimum()
         solver.check_lone_rows()
         self.chunk = max(1, min(solver.chunk, 2**23 // self.params.size))
 

@@ -24,6 +24,7 @@ from gms.model.penalising import with_penalty
 from gms.model.rank import check_rank
 from gms.model.sampling import Sampling, read_sampling
 from gms.penalties import ElasticNet, Penalty
+from gms.pickling import Portable
 from gms.rows import Rows
 from gms.solvers import Problem, Solution, Status, solver_for
 from gms.tall import as_matrix, moved
@@ -32,7 +33,7 @@ from gms.weights.batches import as_weight_batch, like_weights
 from gms.weights.schemes import UserSampler, as_scheme
 
 
-class Model:
+class Model(Portable):
     """theta(w) = argmin sum_i w_i loss(theta; row_i) / sum_i w_i + lam penalty(theta).
 
     Args:
@@ -264,6 +265,7 @@ class Model:
 
     def fit(self) -> Fit:
         """The estimate on the full data, at every grid point."""
+        self.solver.check_minimum()
         return Fit(self.solver, self.description, self.sampling)
 
     def solve(self, w: Any, lam: Any = None, eta: Any = None, *, status: bool = False) -> Any:
