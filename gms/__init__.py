@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 # Names are imported when first used, so that only training pays for importing Lightning.
 _HOMES = {
-    "errors": [
+    "basics.errors": [
         "AccuracyWarning",
         "ConvergenceError",
         "ConvergenceWarning",
@@ -48,7 +48,7 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from gms import datasets
-    from gms.errors import *  # noqa: F403
+    from gms.basics.errors import *  # noqa: F403
     from gms.generator import *  # noqa: F403
     from gms.generator.module import GeneratorModule  # noqa: F401
     from gms.inference import *  # noqa: F403

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, listed
-from gms.grid import as_axis
-from gms.losses.objective import block_of
-from gms.tall import Matrix, extremes, group_totals, held, moved, rowwise
+from gms.basics.errors import InputError, listed
+from gms.basics.grid import as_axis
+from gms.designs.blocks import Matrix, extremes, group_totals, in_memory, on_device, rowwise
+from gms.designs.design import submatrices
 
 
 class ElasticNet:
@@ -38,10 +38,10 @@ class ElasticNet:
         self.standardize = standardize
         self.exclude = [exclude] if isinstance(exclude, str) else list(exclude)
 
-    def bind(self, terms: Sequence[str], design: Matrix | None, prior: Tensor) -> "BoundPenalty":
+    def bind(self, terms: Sequence[str], design: Matrix | None, mass: Tensor) -> "BoundPenalty":
         if unknown := [name for name in self.exclude if name not in terms]:
             raise InputError(f"exclude names {listed(unknown)}; the terms are {listed(terms)}.")
-        penalised = torch.tensor([term not in self.exclude for term in terms], device=prior.device)
+        penalised = torch.tensor([term not in self.exclude for term in terms], device=mass.device)
         if design is None and self.standardize:
             raise InputError(
                 "standardize=True needs a design: a first data array with one column for each "
@@ -49,21 +49,21 @@ class ElasticNet:
             )
         varying = penalised
         if design is not None:
-            varying = penalised & ~constant_columns(design, prior)
-            penalised = ~self.unpenalised(terms, design, prior)
+            varying = penalised & ~constant_columns(design, mass)
+            penalised = ~self.unpenalised(terms, design, mass)
         if not varying.any():
             raise InputError("Every term is constant or excluded, so there is nothing to penalise.")
         centred = None
         if design is not None and self.standardize:
-            low, high = extremes(design, prior > 0)
-            means = torch.where(low == high, low, prior @ design)
-            centred = held(rowwise(lambda block: block - means, design))
-        return BoundPenalty(penalised, self.l1_ratio, centred, prior)
+            low, high = extremes(design, mass > 0)
+            means = torch.where(low == high, low, mass @ design)
+            centred = in_memory(rowwise(lambda block: block - means, design))
+        return BoundPenalty(penalised, self.l1_ratio, centred, mass)
 
-    def unpenalised(self, terms: Sequence[str], design: Matrix, prior: Tensor) -> Tensor:
+    def unpenalised(self, terms: Sequence[str], design: Matrix, mass: Tensor) -> Tensor:
         """The excluded terms and one intercept. A penalty holds any other constant at zero."""
-        free = torch.tensor([term in self.exclude for term in terms], device=prior.device)
-        low, high = extremes(design, prior > 0)
+        free = torch.tensor([term in self.exclude for term in terms], device=mass.device)
+        low, high = extremes(design, mass > 0)
         intercepts = (low == high) & (low != 0)
         if intercepts.any() and not (intercepts & free).any():
             free[(intercepts * (1 + (low == 1))).argmax()] = True
@@ -103,19 +103,19 @@ class Penalty:
         self.function = function
         self.lam = as_axis("lam", lam, 0)
 
-    def bind(self, terms: Sequence[str], design: Matrix | None, prior: Tensor) -> "BoundPenalty":
-        trial = self.function(prior.new_ones(len(terms)).requires_grad_())
+    def bind(self, terms: Sequence[str], design: Matrix | None, mass: Tensor) -> "BoundPenalty":
+        trial = self.function(mass.new_ones(len(terms)).requires_grad_())
         if not (isinstance(trial, Tensor) and trial.ndim == 0 and trial.requires_grad):
             raise InputError("A penalty function must turn theta into one differentiable number.")
-        everything = torch.ones(len(terms), dtype=torch.bool, device=prior.device)
-        return BoundPenalty(everything, 0.0, None, prior, self.function)
+        everything = torch.ones(len(terms), dtype=torch.bool, device=mass.device)
+        return BoundPenalty(everything, 0.0, None, mass, self.function)
 
     def __repr__(self) -> str:
         return f"own penalty {getattr(self.function, '__name__', '')}".strip()
 
 
-def constant_columns(design: Matrix, prior: Tensor) -> Tensor:
-    low, high = extremes(design, prior > 0)
+def constant_columns(design: Matrix, mass: Tensor) -> Tensor:
+    low, high = extremes(design, mass > 0)
     return low == high
 
 
@@ -129,7 +129,7 @@ class BoundPenalty:
     penalised: Tensor
     l1_ratio: float
     centred_design: Matrix | None
-    prior: Tensor
+    mass: Tensor
     function: Callable[[Tensor], Tensor] | None = None
     # The mean squares, where a row of the design is the mean of a group of rows.
     squares: Tensor | None = None
@@ -138,14 +138,14 @@ class BoundPenalty:
         """The same penalty for weights on groups of rows, at a cost that is free of n."""
         if self.centred_design is None:
             return self
-        mass = group_totals(self.prior[:, None], group, n_groups)
+        mass = group_totals(self.mass[:, None], group, n_groups)
         powers = rowwise(
-            lambda x, w: torch.cat([x, x * x], 1) * w, self.centred_design, self.prior[:, None]
+            lambda x, w: torch.cat([x, x * x], 1) * w, self.centred_design, self.mass[:, None]
         )
         means, squares = (group_totals(powers, group, n_groups) / mass.clamp(min=1e-300)).chunk(
             2, 1
         )
-        return replace(self, centred_design=means, squares=squares, prior=mass[:, 0])
+        return replace(self, centred_design=means, squares=squares, mass=mass[:, 0])
 
     def scale(self, weights: Tensor) -> Tensor:
         """What multiplies each coefficient inside the penalty; zero for an unpenalised one."""
@@ -171,7 +171,7 @@ class BoundPenalty:
 
     def _variances(self, squares: Matrix) -> Tensor:
         """Each column's variance in the full data, or one where it has none."""
-        variances = self.prior @ squares
+        variances = self.mass @ squares
         return torch.where(variances > 0, variances, 1)
 
     def l1_strength(self, scale: Tensor, lam: Tensor) -> Tensor:
@@ -193,12 +193,12 @@ class BoundPenalty:
         if self.function is None:
             return torch.diag_embed(lam * (1 - self.l1_ratio) * scale.gather(1, terms).square())
         second = torch.func.jacrev(torch.func.grad(self.function))
-        return lam[:, None] * block_of(torch.vmap(second)(theta), terms)
+        return lam[:, None] * submatrices(torch.vmap(second)(theta), terms)
 
     def to(self, device: torch.device) -> "BoundPenalty":
-        centred = None if self.centred_design is None else moved(self.centred_design, device)
-        penalised, prior = self.penalised.to(device), self.prior.to(device)
+        centred = None if self.centred_design is None else on_device(self.centred_design, device)
+        penalised, mass = self.penalised.to(device), self.mass.to(device)
         squares = None if self.squares is None else self.squares.to(device)
         return replace(
-            self, penalised=penalised, prior=prior, centred_design=centred, squares=squares
+            self, penalised=penalised, mass=mass, centred_design=centred, squares=squares
         )

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gms.errors import AccuracyWarning, InputError, listed, warn
-from gms.grid import Grid
-from gms.hardware import Device
-from gms.rows import Rows, as_pandas, new_table, unboxed
+from gms.basics.devices import Device
+from gms.basics.errors import AccuracyWarning, InputError, listed, warn
+from gms.basics.grid import Grid
+from gms.basics.rows import Rows, as_pandas, new_table, unboxed
+from gms.designs.blocks import Matrix, side_by_side
 from gms.solvers import Problem, Solution
-from gms.tall import Matrix, side_by_side
-from gms.weights.schemes import Scheme, UserSampler
+from gms.weights.own_sampler import UserSampler
+from gms.weights.schemes import Scheme
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units
 

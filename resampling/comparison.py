@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import gms
-from gms.errors import InputError, StatisticalWarning, check_level
-from gms.figures import panels
+from gms.basics.errors import InputError, StatisticalWarning, check_level
+from gms.basics.figures import panels
 from gms.model import Model
 from gms.weights.stream import as_seed
 from resampling.composite import composite_sgd

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gms.errors import InputError, check_choice, check_count
-from gms.hardware import spans
+from gms.basics.devices import spans
+from gms.basics.errors import InputError, check_choice, check_count
 
 SAMPLINGS = ("standard", "bernoulli", "hyper")
 

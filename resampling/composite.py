@@ -10,10 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.display import progress_bar
-from gms.errors import ConvergenceError, InputError, check_choice, check_count
-from gms.hardware import spans
-from gms.losses.composite import Composite
+from gms.basics.devices import spans
+from gms.basics.display import progress_bar
+from gms.basics.errors import ConvergenceError, InputError, check_choice, check_count
 from gms.model import Model
 from gms.solvers import Problem
 from gms.weights.stream import as_seed, random_source
@@ -67,9 +66,8 @@ def composite_sgd(
     check_choice("regime", regime, REGIMES)
     check_step(step)
     seed, paper = as_seed(seed), preset == "paper"
-    problem, held_out = _split(model.solver.problem, holdout, random_source(seed, HOLDOUT))
-    objective, observations = problem.objective, Observations.of_rows(problem)
-    assert isinstance(objective, Composite)
+    problem, held_out = _split(model.problem, holdout, random_source(seed, HOLDOUT))
+    objective, observations = problem.objective.as_composite(), Observations.of_rows(problem)
     n = observations.count
     n_steps = 3 * observations.limited(n) if n_steps is None else check_count("n_steps", n_steps, 2)
     burn_in = min(n, n_steps) // 4 if burn_in is None else check_count("burn_in", burn_in, 0)
@@ -83,7 +81,7 @@ def composite_sgd(
         descent = descent.preconditioned_at(start, random_source(seed, TUNING))
         descent = replace(descent, schedule=Schedule(1.0, delay=burn_in / 4))
     begin = partial(_burnt_in, descent, start, burn_in)
-    loss = partial(_loss, held_out or (objective, problem.prior))
+    loss = partial(_loss, held_out or (objective, problem.mass))
 
     def trial(candidate: float) -> float:
         own, chains = begin(candidate, rng := random_source(seed, TUNING))
@@ -148,17 +146,17 @@ def _split(
         raise InputError(f"holdout must be a share from 0 to 0.5, such as 0.1, not {share!r}.")
     if not share:
         return problem, None
-    units, prior = problem.units, problem.prior
+    units, mass = problem.units, problem.mass
     counts = units.multiplicity
     kept = counts - rng.binomial(counts.astype(np.int64), share)
     if not 2 <= kept.sum() < counts.sum():
         raise InputError("There are too few rows or clusters to hold some out.")
-    part = torch.from_numpy(units.spread(kept / counts.clip(min=1))).to(prior)
+    part = torch.from_numpy(units.spread(kept / counts.clip(min=1))).to(mass)
     training = replace(
         problem,
-        prior=prior * part / (prior @ part),
+        mass=mass * part / (mass @ part),
         frequency=(problem.frequency * part).round().clamp(min=1),
         units=replace(units, counts=kept),
     )
-    rows = (prior * (1 - part)).nonzero()[:, 0]
-    return training, (problem.objective.rows(rows), (prior * (1 - part))[rows])
+    rows = (mass * (1 - part)).nonzero()[:, 0]
+    return training, (problem.objective.rows(rows), (mass * (1 - part))[rows])

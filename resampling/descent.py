@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.losses.composite import Composite
+from gms.objectives.composite import Composite
 from gms.solvers import Problem
 from gms.solvers.whitening import inverse_root
 from resampling.components import ComponentSampler
@@ -33,8 +33,7 @@ class Descent:
 
     @property
     def objective(self) -> Composite:
-        assert isinstance(self.problem.objective, Composite)
-        return self.problem.objective
+        return self.problem.objective.as_composite()
 
     def preconditioned_at(self, free: Tensor, rng: np.random.Generator) -> "Descent":
         count = min(self.observations.count, max(MIN_ROWS, ROWS_PER_TERM * len(free)))
@@ -44,7 +43,7 @@ class Descent:
         )
         weights = self.observations.weights_of(rows)
         weights = free.new_ones(count) if weights is None else weights
-        hessian = self.objective.rows(rows).hessian(theta[None], weights[None] / count)[0]
+        hessian = self.objective.rows(rows).jacobian(theta[None], weights[None] / count)[0]
         if not hessian.isfinite().all():
             return self
         hessian = hessian * slopes * slopes[:, None]

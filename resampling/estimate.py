@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.display import Summarised, Summary
-from gms.errors import InputError, check_choice, check_level, listed
+from gms.basics.display import Summarised, Summary
+from gms.basics.errors import InputError, check_choice, check_level, listed
+from gms.basics.rows import as_pandas
 from gms.inference.intervals import holm, null_values
 from gms.model.arrays import distinct, numbers
-from gms.rows import as_pandas
 from resampling.pivots import Pivot, StudentT
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.display import progress_bar
-from gms.hardware import spans
-from gms.tall import Matrix
+from gms.basics.devices import spans
+from gms.basics.display import progress_bar
+from gms.designs.blocks import Matrix
 from gms.weights.stream import random_source
 
 # Gives a number of draws of the multipliers of some rows, as (draws, rows).

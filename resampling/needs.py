@@ -2,19 +2,14 @@
 
 from dataclasses import dataclass
 
-from gms.errors import InputError
-from gms.losses import AutogradObjective, LinearObjective
-from gms.losses.composite import Composite
+from gms.basics.capabilities import Capability, NotApplicableError
+from gms.basics.errors import InputError
 from gms.model import Model
-from gms.solvers import QuantileSolver, Solver
-
-
-class NotApplicableError(InputError):
-    """The method's assumptions rule this model out."""
+from gms.solvers import Solver
 
 
 def check_untied(solver: Solver) -> None:
-    if isinstance(solver, QuantileSolver) and solver.tied:
+    if solver.tied:
         raise NotApplicableError(
             "This method does not apply to quantiles of a tied or discrete response, whose "
             "estimates jump between a few values. Use gms.bootstrap."
@@ -43,9 +38,9 @@ class Needs:
             raise NotApplicableError(f"{self.name} does not apply to {obstacle}. Use {others}.")
 
     def _obstacle(self, model: Model) -> tuple[str, str] | None:
-        problem, units = model.solver.problem, model.sampling.units
+        problem, units = model.problem, model.sampling.units
         objective, general = problem.objective, "gms.bootstrap or resampling.wild_bootstrap"
-        if self.composite and not isinstance(objective, Composite):
+        if self.composite and not objective.has(Capability.COMPONENTS):
             return "a loss that has no components", "gms.bootstrap or resampling.parallel_t"
         if problem.penalty is not None:
             return "a penalised model", "gms.bootstrap"
@@ -53,7 +48,7 @@ class Needs:
             return f"a model with {model.sampling.unit}: it takes rows to be independent", general
         if units.strata is not None and not self.strata:
             return "a model with strata", general
-        if self.glm and not (isinstance(objective, LinearObjective) and objective.loss.likelihood):
+        if self.glm and not objective.has(Capability.REGRESSION | Capability.LIKELIHOOD):
             return (
                 f"a model with {model.description.loss} loss: it has no variance function",
                 general,
@@ -62,7 +57,7 @@ class Needs:
             return "the quantile loss, which is not smooth", general
         if len(problem.grid) > 1 and not self.grids:
             return "a grid of the loss's parameter", f"one value, or {general}"
-        if self.subsets and isinstance(objective, AutogradObjective) and not objective.divisible:
+        if self.subsets and not objective.has(Capability.ROW_SUBSETS):
             return (
                 "a loss that cannot be evaluated on some of its rows",
                 f"a loss that gets all its data as arguments, or {general}",

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, check_count
+from gms.basics.errors import InputError, check_count
 from gms.model import Model
 from gms.solvers import Problem
 
@@ -23,22 +23,22 @@ class Observations:
     """
 
     def __init__(self, problem: Problem, counts: np.ndarray | None, size: int) -> None:
-        self.size, self.device = size, problem.prior.device
+        self.size, self.device = size, problem.mass.device
         self._ends = None if counts is None else counts.astype(np.int64).cumsum()
         self.count = size if self._ends is None else int(self._ends[-1])
-        each, used = problem.prior / problem.frequency, problem.prior > 0
+        each, used = problem.mass / problem.frequency, problem.mass > 0
         even = each[used].min() > each.max() * (1 - 1e-12)
         self.weights = None if even else each * (problem.frequency * used).sum()
 
     @classmethod
     def of(cls, model: Model) -> "Observations":
-        problem = model.solver.problem
+        problem = model.problem
         return cls(problem, problem.units.counts, problem.units.size)
 
     @classmethod
     def of_rows(cls, problem: Problem) -> "Observations":
         """Whether or not the rows are clustered."""
-        counts = (problem.frequency * (problem.prior > 0)).cpu().numpy()
+        counts = (problem.frequency * (problem.mass > 0)).cpu().numpy()
         return cls(problem, None if (counts == 1).all() else counts, len(counts))
 
     def sample(self, rng: np.random.Generator, size: int) -> Tensor:

@@ -7,12 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.display import progress_bar
-from gms.errors import InputError, check_choice, check_count, listed, warn
-from gms.hardware import chunk_size, spans
-from gms.losses import Objective
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size, spans
+from gms.basics.display import progress_bar
+from gms.basics.errors import InputError, check_choice, check_count, listed, warn
+from gms.basics.pickling import Portable
 from gms.model import Model
-from gms.pickling import Portable
+from gms.objectives.base import Objective
 from gms.weights.stream import as_seed, random_source
 from resampling.batches import Batch
 from resampling.estimate import Estimate, root_of, spread_of_mean
@@ -97,7 +98,7 @@ class Online(Estimate, Portable):
         self._check = Pilot.of(model, observations, order, n_runs)
         self._pilot = Pilot.none(model) if preset == "paper" else self._check
         self._passage = Passage.begin(self._pilot, n_runs, step, batch_size)
-        objective = model.solver.problem.objective
+        objective = model.problem.objective
         with progress_bar(len(order), "SGD", progress) as bar:
             for part in spans(len(order), chunk_size(4 * len(model.terms), order.device)):
                 self._take(objective.rows(order[part]), observations.weights_of(order[part]))
@@ -124,7 +125,7 @@ class Online(Estimate, Portable):
         return self
 
     def _take(self, rows: Objective, weights: Tensor | None) -> None:
-        local = rows.around(self._pilot.centre, self._pilot.basis)
+        local = rows.in_coordinates(Coordinates(self._pilot.centre, self._pilot.basis))
         if weights is None:
             weights = self._pilot.centre.new_ones(rows.n_rows)
         batch = Batch.of(local, self._eta, weights)

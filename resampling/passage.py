@@ -7,7 +7,7 @@ from math import ceil
 import torch
 from torch import Tensor
 
-from gms.errors import ConvergenceError
+from gms.basics.errors import ConvergenceError
 from resampling.batches import Batch
 from resampling.pilot import Pilot
 from resampling.sgd import Chains, Schedule

@@ -7,10 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gms.basics.capabilities import Capability
+from gms.designs.blocks import Matrix, squared_lengths
 from gms.model import Model
-from gms.solvers import QuantileSolver, Solver
+from gms.solvers import Solver
 from gms.solvers.whitening import inverse_root
-from gms.tall import Matrix, squared_lengths
 from resampling.needs import check_untied
 from resampling.observations import Observations
 from resampling.refit import fitted_solver
@@ -37,7 +38,7 @@ class Pilot:
 
     @classmethod
     def none(cls, model: Model) -> "Pilot":
-        start = model.solver.problem.start
+        start = model.problem.start
         return cls(start, torch.eye(len(start)).to(start))
 
     @classmethod
@@ -46,7 +47,7 @@ class Pilot:
     ) -> "Pilot":
         """From as few of the rows in `order` as pin every term down."""
         problem, size = (
-            model.solver.problem,
+            model.problem,
             max(MIN_ROWS, ROWS_PER_TERM * max(len(model.terms), n_runs)),
         )
         while size < len(order):
@@ -77,10 +78,12 @@ class Pilot:
 
 def _leverage(solver: Solver, white_scores: Matrix) -> float:
     problem = solver.problem
-    share = problem.prior / problem.frequency
-    if isinstance(solver, QuantileSolver):
-        lengths = squared_lengths(solver.objective.design @ solver.root(0))
-        return float((lengths * solver.density(0) * share).max())
+    share = problem.mass / problem.frequency
+    if problem.objective.has(Capability.CHECK_LOSS):
+        lengths = squared_lengths(
+            problem.objective.as_regression().matrix @ solver.coordinates(0).basis
+        )
+        return float((lengths * solver.row_curvatures(0) * share).max())
     if (greatest := float(solver.leverage(0).max())) > 0:
         return greatest
     # A row's share of the scores' spread is its leverage times a squared residual, seldom above 4.

@@ -8,12 +8,11 @@ import pandas as pd
 from scipy.special import ndtri
 from torch import Tensor
 
-from gms.errors import ConvergenceError, ConvergenceWarning, check_choice, listed, warn
-from gms.losses.composite import Composite
+from gms.basics.errors import ConvergenceError, ConvergenceWarning, check_choice, listed, warn
+from gms.designs.blocks import sum_blocks
 from gms.solvers import Problem
 from gms.solvers.newton import exceeds
 from gms.solvers.whitening import inverse_root
-from gms.tall import summed
 from resampling.components import ComponentSampler
 from resampling.estimate import Estimate, root_of
 from resampling.pivots import StudentT
@@ -34,22 +33,21 @@ class Noise:
         cls, problem: Problem, theta: Tensor, sampler: ComponentSampler, n_averaged: int
     ) -> "Noise":
         """With H the observed Hessian: H^-1 J H^-1 / n, and H^-1 V H^-1 / (T - B)."""
-        objective, prior = problem.objective, problem.prior
-        assert isinstance(objective, Composite)
-        hessian = objective.hessian(theta[None], prior[None])[0]
+        objective, mass = problem.objective.as_composite(), problem.mass
+        hessian = objective.jacobian(theta[None], mass[None])[0]
         if not (hessian.isfinite().all() and exceeds(hessian[None], 0)[0]):
             raise ConvergenceError(
                 "SGD ended where the loss is flat or curves downwards, so there are no standard "
                 "errors. Take more steps, or use model.fit(), which says if there is no estimate."
             )
         bread, scores = (root := inverse_root(hessian)) @ root.T, objective.scores(theta)
-        squared = prior**2 / problem.frequency * sampler.n_rows
+        squared = mass**2 / problem.frequency * sampler.n_rows
         if sampler.sampling == "standard":
-            meat = summed(lambda block, w: (block.T * w) @ block, scores, squared)
+            meat = sum_blocks(lambda block, w: (block.T * w) @ block, scores, squared)
         else:
             meat = objective.component_variance(theta, squared)
         optimiser = bread @ meat @ bread * sampler.variance_factor / n_averaged
-        remainder = -objective.gradient(theta[None], prior[None])[0] @ bread
+        remainder = -objective.gradient(theta[None], mass[None])[0] @ bread
         parts = (bread @ problem.variance(scores) @ bread, optimiser, remainder)
         return cls(*(part.cpu().numpy() for part in parts))
 

@@ -9,12 +9,11 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from gms.errors import InputError, listed, warn
+from gms.basics.errors import InputError, listed, warn
+from gms.designs.blocks import Matrix, group_totals, rowwise, squared_lengths, sum_blocks, take_rows
 from gms.inference import Draws
-from gms.losses import LinearObjective
 from gms.model import Model
 from gms.solvers.whitening import inverse_root
-from gms.tall import Matrix, group_totals, rowwise, squared_lengths, summed, taken
 from gms.weights.stream import as_seed, random_source
 from resampling.multipliers import random_sums
 from resampling.needs import Needs
@@ -117,15 +116,16 @@ class OneStep:
     def of(cls, model: Model) -> "OneStep":
         solver = model.solver
         problem, eta = solver.problem, solver.setting_at(0).eta
-        objective = problem.objective
-        assert isinstance(objective, LinearObjective)
+        objective = problem.objective.as_regression()
         loss, y, z = objective.loss, objective.response, objective.predictor(solver.fits)
         information = loss.information(z, y, eta)[0].clamp_(min=1e-300)
-        white = replace(objective, design=objective.design @ solver.root(0))
-        basis = solver.root(0) @ inverse_root(white.gram((information * problem.prior)[None])[0])
-        share = problem.prior / problem.frequency
+        white = objective.with_matrix(objective.matrix @ solver.coordinates(0).basis)
+        basis = solver.coordinates(0).basis @ inverse_root(
+            white.design.gram((information * problem.mass)[None])[0]
+        )
+        share = problem.mass / problem.frequency
         loadings = (
-            rowwise(torch.mul, objective.design, (share * information.sqrt())[:, None]) @ basis
+            rowwise(torch.mul, objective.matrix, (share * information.sqrt())[:, None]) @ basis
         )
         leverage = squared_lengths(loadings) / share
         residuals = -loss.slope_(z, y, eta)[0] / (information * (1 - leverage)).sqrt()
@@ -133,7 +133,7 @@ class OneStep:
         usable = leverage < 1 - 1e-9
         if problem.units.counts is not None:
             rows = Observations.of(model).in_order()
-            loadings, residuals, usable = taken(loadings, rows), residuals[rows], usable[rows]
+            loadings, residuals, usable = take_rows(loadings, rows), residuals[rows], usable[rows]
         if not usable.any():
             raise InputError("The fit passes through every row, so there are no residuals.")
         step = cls(loadings, basis, (residuals[usable] - residuals[usable].mean()).cpu().numpy())
@@ -142,7 +142,7 @@ class OneStep:
 
     @cached_property
     def gram(self) -> Tensor:
-        return summed(lambda block: block.T @ block, self.loadings)
+        return sum_blocks(lambda block: block.T @ block, self.loadings)
 
     def tiled(self, size: int, seed: int) -> Tensor:
         """The loadings of b residuals, when observation i of a shuffle takes number i mod b."""
@@ -177,7 +177,7 @@ class OneStep:
             squares = (block @ self.basis.T / self.basis.norm(dim=1)).square_()
             return torch.stack([squares.sum(0), (own / sd) ** 2 @ squares, squares.square().sum(0)])
 
-        plain, sandwich, fourth = summed(moments, self.loadings, residuals).cpu().numpy()
+        plain, sandwich, fourth = sum_blocks(moments, self.loadings, residuals).cpu().numpy()
         # Heteroskedasticity makes heavy tails itself, so they must not excuse a gap.
         kurtosis = np.clip(np.mean((self.pool / sd) ** 4), 1, 5)
         noise = np.sqrt((kurtosis - 1) * fourth) / plain / 2

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gms.errors import check_count
-from gms.hardware import check_memory
+from gms.basics.devices import check_memory
+from gms.basics.errors import check_count
 from gms.inference import Draws
 from gms.inference.intervals import Sample
 from gms.inference.origin import Origin

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import ConvergenceError, check_choice, check_count, listed, warn
-from gms.executors import run_jobs
-from gms.hardware import spans
+from gms.basics.devices import spans
+from gms.basics.errors import ConvergenceError, check_choice, check_count, listed, warn
+from gms.basics.executors import run_jobs
 from gms.inference import Draws
 from gms.model import Model
 from gms.weights.stream import as_seed, random_source

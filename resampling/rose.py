@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
-from gms.losses import LinearObjective
+from gms.basics.capabilities import Capability
+from gms.basics.errors import InputError
+from gms.designs.blocks import extremes, rows_of, rowwise, sum_blocks
 from gms.model import Model
-from gms.tall import extremes, rows_of, rowwise, summed
+from gms.objectives.regression import Regression
 
 # How the formula library names a column of a factor's contrasts, such as "group[T.b]".
 FACTOR_TERM = re.compile(r"\[[A-Z]?\..*\]")
@@ -19,24 +20,25 @@ class Rose:
     """Picks a class with chance one half, then one of its rows, and blurs its numeric columns."""
 
     def __init__(self, model: Model) -> None:
-        problem = model.solver.problem
+        problem = model.problem
         objective = problem.objective
-        binary = isinstance(objective, LinearObjective) and objective.loss.binary
-        if not (binary and isinstance(objective, LinearObjective)) or model.sampling.weighted:
+        binary = objective.has(Capability.REGRESSION) and objective.as_regression().loss.binary
+        if not binary or model.sampling.weighted:
             raise InputError("ROSE needs a logistic or probit model without sampling weights.")
+        objective = objective.as_regression()
         if ((objective.response > 0) & (objective.response < 1)).any():
             raise InputError("ROSE needs two classes, and this response holds shares.")
-        self.objective, counts = objective, problem.frequency * (problem.prior > 0)
+        self.objective, counts = objective, problem.frequency * (problem.mass > 0)
         members = torch.stack([1 - objective.response, objective.response]) * counts
         sizes = members.sum(1, keepdim=True)
         if sizes.min() < 2:
             raise InputError("ROSE needs at least two rows in each class.")
         self.ends = (members / sizes).flatten().cumsum(0).cpu().numpy()
 
-        means = members @ objective.design / sizes
+        means = members @ objective.matrix / sizes
         squares = rowwise(
             lambda block, y: (block - means[y.long()]).square(),
-            objective.design,
+            objective.matrix,
             objective.response,
         )
         numeric = _numeric_columns(objective, counts > 0, model.terms)
@@ -52,11 +54,11 @@ class Rose:
         return design.addcmul_(noise, self.bandwidths[response.long()]), response, *offset
 
 
-def _numeric_columns(objective: LinearObjective, used: Tensor, terms: list[str]) -> Tensor:
+def _numeric_columns(objective: Regression, used: Tensor, terms: list[str]) -> Tensor:
     """Those with more than two values, unless they code a factor."""
-    low, high = extremes(objective.design, used)
-    between = summed(
-        lambda block, kept: ((block > low) & (block < high))[kept].sum(0), objective.design, used
+    low, high = extremes(objective.matrix, used)
+    between = sum_blocks(
+        lambda block, kept: ((block > low) & (block < high))[kept].sum(0), objective.matrix, used
     )
     factors = torch.tensor([bool(FACTOR_TERM.search(term)) for term in terms], device=low.device)
     return (between > 0) & ~factors

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import (
+from gms.basics.devices import spans
+from gms.basics.errors import (
     ConvergenceError,
     ConvergenceWarning,
     InputError,
@@ -17,8 +18,7 @@ from gms.errors import (
     listed,
     warn,
 )
-from gms.executors import run_jobs
-from gms.hardware import spans
+from gms.basics.executors import run_jobs
 from gms.inference import Draws
 from gms.model import Model
 from gms.solvers import Solver
@@ -253,6 +253,6 @@ class _Subsets:
             inside = np.flatnonzero(number[of_row] >= 0)
             rows = torch.from_numpy(inside).to(members.device)
             units = Units(self.size, number[of_row[inside]])
-        weights = problem.prior[rows] / (1 if units else problem.frequency[rows])
+        weights = problem.mass[rows] / (1 if units else problem.frequency[rows])
         problem = replace(problem, start=whole.fits[0])
         return fitted_solver(problem.on_rows(problem.objective.rows(rows), weights, units))

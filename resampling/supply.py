@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, check_choice, warn
-from gms.losses import Objective
+from gms.basics.coordinates import Coordinates
+from gms.basics.errors import InputError, check_choice, warn
 from gms.model import Model
 from gms.model.arrays import numbers, plain
+from gms.objectives.base import Objective
 from gms.solvers import solver_for
 from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position
 from gms.weights.stream import random_source
@@ -54,13 +55,13 @@ class Supply:
 
     @cached_property
     def basis(self) -> Tensor:
-        root = self.model.solver.root(0)
+        root = self.model.solver.coordinates(0).basis
         return root if self.whiten else torch.eye(len(root)).to(root)
 
     @property
     def newton_map(self) -> Tensor:
         """Takes minus a gradient in u, as a row, to the Newton step in theta."""
-        root = self.model.solver.root(0)
+        root = self.model.solver.coordinates(0).basis
         return root.T if self.whiten else root @ root.T
 
     @cached_property
@@ -81,16 +82,16 @@ class Supply:
         """The full-data loss at each point."""
         solver = self.model.solver
         theta, problem = solver.fits[0] + points @ self.basis.T, solver.problem
-        values = problem.objective.value(theta, problem.prior[None], solver.setting_at(0).eta)
+        values = problem.objective.value(theta, problem.mass[None], solver.setting_at(0).eta)
         return values.cpu().numpy()
 
     @cached_property
     def _table(self) -> Objective:
-        local = self._around(self.source.solver.problem.objective)
+        local = self._around(self.source.problem.objective)
         return for_gathering(local) if self.whiten else local
 
     def _around(self, objective: Objective) -> Objective:
-        return objective.around(self.model.solver.fits[0], self.basis)
+        return objective.in_coordinates(Coordinates(self.model.solver.fits[0], self.basis))
 
 
 def supply_for(model: Model, sampler: str | RowSampler | None, seed: int, whiten: bool) -> Supply:
@@ -106,7 +107,7 @@ def supply_for(model: Model, sampler: str | RowSampler | None, seed: int, whiten
             "not the data's, and the errors treat synthetic rows as real"
         )
         sampler = Rose(model)
-    problem, size = model.solver.problem, observations.count
+    problem, size = model.problem, observations.count
     if size > max(MAX_EXPANDED // len(model.terms), model.n_rows):
         raise InputError(f"A sample of {size:,} rows, as the frequencies ask, is too large to fit.")
     before = position(rng := random_source(seed, 0))
@@ -132,11 +133,11 @@ def _row_numbers(model: Model, picked: Any, size: int) -> Tensor:
         raise InputError(
             f"sampler(rng, {size}) gave no {size} row numbers below {model.n_rows}. {USAGE}"
         )
-    return torch.tensor(rows, dtype=torch.long, device=model.solver.problem.prior.device)
+    return torch.tensor(rows, dtype=torch.long, device=model.problem.mass.device)
 
 
 def _new_rows(model: Model, arrays: tuple[Any, ...], size: int) -> Objective:
-    objective = model.solver.problem.objective
+    objective = model.problem.objective
     tensors = [torch.from_numpy(numbers("The sampler's data", array)) for array in arrays]
     wanted = [(size, *known.shape[1:]) for known in objective.data]
     if [tensor.shape for tensor in tensors] != wanted:

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.display import progress_bar
-from gms.errors import check_choice
-from gms.hardware import spans
+from gms.basics.devices import spans
+from gms.basics.display import progress_bar
+from gms.basics.errors import check_choice
+from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
 from gms.inference import Draws
 from gms.inference.failures import Failures
 from gms.model import Model
 from gms.solvers import QuantileSolver, Solution, Solver
-from gms.tall import Matrix, rowwise, side_by_side, squared_lengths
 from gms.weights.schemes import GOLDEN_RATIO
 from gms.weights.stream import as_seed, random_source
 from gms.weights.units import Units
@@ -112,19 +112,19 @@ class _QuantileErrors:
 
     def __init__(self, solver: QuantileSolver, seed: int) -> None:
         self.solver, self.seed = solver, seed
-        whitened = solver.objective.design @ solver.basis
-        self.leverage = squared_lengths(whitened) * solver.problem.prior
+        whitened = solver.objective.matrix @ solver.orthonormal.basis
+        self.leverage = squared_lengths(whitened) * solver.problem.mass
         self.sizes = [self._sizes(point) for point in range(len(solver.fits))]
 
     def _sizes(self, point: int) -> Tensor:
         """Absolute residuals, pushed outwards by as much as each row pulls the fit to itself."""
         solver, q = self.solver, self._quantile(point)
         residual = solver.objective.response - solver.objective.predictor(solver.fits[[point]])[0]
-        density = solver.problem.prior @ solver.density(point)
+        density = solver.problem.mass @ solver.row_curvatures(point)
         return (residual + self.leverage * (q - (residual < 0).to(residual)) / density).abs()
 
     def _quantile(self, point: int) -> float:
-        return float(self.solver.problem.grid.points[point][1] or 0)
+        return float(self.problem.grid.points[point][1] or 0)
 
     def __call__(self, point: int, draws: slice) -> Solution:
         sizes, q = self.sizes[point], self._quantile(point)

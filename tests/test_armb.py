@@ -35,7 +35,7 @@ def test_chains_follow_a_plain_loop(loss, size):
     w = np.random.default_rng(0).uniform(0.5, 2, 60)
     model = gms.Model(X, y, loss="logistic")
     model = model if loss is None else gms.Model.from_loss(loss, (X, y), start=np.zeros(3))
-    rows = Batch.of(model.solver.problem.objective, None, torch.from_numpy(w))
+    rows = Batch.of(model.problem.objective, None, torch.from_numpy(w))
     chains, schedule = Chains.at(torch.zeros(2, 1, 3)), Schedule(0.3, delay=4, power=0.6)
     for start in range(0, 60, 2 * size):
         gradient = rows[start : start + 2 * size].gradient

@@ -9,7 +9,7 @@ from test_composites import conditional, stacked
 import gms
 import resampling
 from gms.datasets import simulate_frailty, simulate_ising
-from gms.losses.ising import Ising
+from gms.objectives.ising import Ising
 from resampling.components import ComponentSampler
 
 from designs import grid_network
@@ -91,7 +91,7 @@ def test_frailty_on_its_unconstrained_scales():
 def test_own_components_take_the_same_path(answers):
     table = answers.iloc[:600, :3]
     built_in = gms.ising(table)
-    own = gms.Model.from_components(conditional, (table,), 3, start=built_in.solver.problem.start)
+    own = gms.Model.from_components(conditional, (table,), 3, start=built_in.problem.start)
     one, other = (resampling.composite_sgd(m, step=0.5, seed=0) for m in (own, built_in))
     np.testing.assert_allclose(one.conf_int(), other.conf_int(), atol=1e-8)
 

@@ -250,7 +250,7 @@ def test_own_components_give_what_the_built_in_ones_do(answers):
     np.testing.assert_allclose(own.fit().cov(), built_in.fit().cov(), rtol=1e-7)
     theta, w = built_in.solver.fits[0], torch.rand(1500, dtype=torch.float64)
     drawn = torch.randint(1500, (2, 7)), torch.randint(3, (2, 7)), w[:14].view(2, 7)
-    one, other = (model.solver.problem.objective for model in (own, built_in))
+    one, other = (model.problem.objective for model in (own, built_in))
     torch.testing.assert_close(*(o.component_variance(theta, w) for o in (one, other)))
     torch.testing.assert_close(
         *(o.component_gradient(w[:12].view(2, 6), *drawn) for o in (one, other))

@@ -16,8 +16,8 @@ from distributed import Client, LocalCluster
 
 import gms
 import resampling
-from gms.executors import run_jobs
-from gms.hardware import spans
+from gms.basics.devices import spans
+from gms.basics.executors import run_jobs
 
 from designs import lasso_design, logistic_design
 

@@ -73,7 +73,7 @@ def some_formula(rng):
 
 
 def design_of(model):
-    return model.solver.problem.objective.data[0].numpy()
+    return model.problem.objective.data[0].numpy()
 
 
 def assert_design(model, *columns):

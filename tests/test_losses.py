@@ -4,7 +4,11 @@ import statsmodels.api as sm
 import torch
 
 import gms
-from gms.losses import NAMED_LOSSES, AutogradObjective, LinearObjective, Loss
+from gms.basics.capabilities import Capability
+from gms.basics.coordinates import Coordinates
+from gms.losses import NAMED_LOSSES, Loss
+from gms.objectives.autograd import AutogradObjective
+from gms.objectives.regression import Regression
 
 families, links = sm.families, sm.families.links
 CASES = {
@@ -41,7 +45,7 @@ def test_closed_forms_equal_autograd(name):
     np.testing.assert_allclose(loss.slope_(z.clone(), y, ETA), slope, rtol=1e-9, atol=1e-12)
     single = loss.slope_(z.float(), y.float(), ETA.float())
     np.testing.assert_allclose(single, slope, rtol=1e-2 if name == "probit" else 1e-5, atol=1e-5)
-    if loss.smooth:
+    if Capability.SMOOTH in loss.capabilities:
         curvature = Loss.curvature(loss, z, y, ETA)
         np.testing.assert_allclose(loss.curvature(z, y, ETA), curvature, rtol=1e-7, atol=2e-8)
 
@@ -57,11 +61,13 @@ def test_matrix_products_equal_autograd(n_draws, vectorised):
         return torch.log1p(torch.exp(X @ theta)) - y * (X @ theta)
 
     pair = (
-        LinearObjective(NAMED_LOSSES["logistic"], X, y),
+        Regression.of(NAMED_LOSSES["logistic"], X, y),
         AutogradObjective(logistic, (X, y), vectorised),
     )
-    built_in, own = (objective.around(theta[0], basis / 3) for objective in pair)
-    for method in ("value", "gradient", "hessian"):
+    built_in, own = (
+        objective.in_coordinates(Coordinates(theta[0], basis / 3)) for objective in pair
+    )
+    for method in ("value", "gradient", "jacobian"):
         torch.testing.assert_close(
             getattr(built_in, method)(theta, w), getattr(own, method)(theta, w)
         )

@@ -10,9 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gms
 import resampling
-from gms import tall
+from gms.designs import blocks
+from gms.designs.mapped import MappedRows
 from gms.generator.row_batches import AllRows, Question, SomeRows
-from gms.mapped import MappedRows
 from gms.weights import partition
 
 from designs import logistic_design
@@ -24,8 +24,8 @@ N = 6000
 @pytest.fixture
 def small_memory(monkeypatch):
     """Makes a few thousand rows count as very many."""
-    monkeypatch.setattr(tall, "MAX_HELD_CELLS", 3 * N)
-    monkeypatch.setattr(tall, "chunk_size", lambda *_: 500)
+    monkeypatch.setattr(blocks, "MAX_HELD_CELLS", 3 * N)
+    monkeypatch.setattr(blocks, "chunk_size", lambda *_: 500)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +72,7 @@ def test_blocks_give_the_answers_of_the_whole(table, name, mapped, request, tmp_
     params, se, samples, acceleration = answers(MODELS[name](X, responses))
     request.getfixturevalue("small_memory")
     model = MODELS[name](in_file(tmp_path, X) if mapped else X, responses)
-    assert tall.is_mapped(*model.solver.problem.objective.data) == mapped
+    assert blocks.is_mapped(*model.problem.objective.data) == mapped
     found = answers(model)
     assert in_se(found[0], params, se) < 1e-4 and in_se(found[2], samples, se.to_numpy()) < 0.01
     np.testing.assert_allclose(found[1], se, rtol=1e-5)

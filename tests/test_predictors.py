@@ -5,14 +5,14 @@ import pytest
 import torch
 
 import gms
-from gms.losses.predictor import PredictorObjective
+from gms.objectives.traced import TracedObjective
 
 from designs import logistic_design
 from references import in_se, logistic_newton
 
 
 def is_fast(model):
-    return isinstance(model.solver.problem.objective, PredictorObjective)
+    return isinstance(model.problem.objective, TracedObjective)
 
 
 def in_place(theta, X, y):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gms
-from gms import limits
-from gms.errors import for_command
-from gms.solvers import ProximalSolver, SmoothSolver
+from gms.basics import limits
+from gms.basics.errors import for_command
+from gms.solvers import PenalisedSolver, SmoothSolver
 
 N = 100_000
 
@@ -25,7 +25,7 @@ def ridge(n, **options):
 
 
 def solve_at_once(count, monkeypatch):
-    for solver in (ProximalSolver, SmoothSolver):
+    for solver in (PenalisedSolver, SmoothSolver):
         monkeypatch.setattr(solver, "chunk", count)
 
 

@@ -35,7 +35,7 @@ def test_design_a_is_within_a_hundredth_of_a_standard_error(kind, n, p, n_draws)
 
 @pytest.mark.parametrize("half", [True, False])
 def test_the_tolerance_holds_with_and_without_bfloat16(monkeypatch, half):
-    monkeypatch.setattr("gms.solvers.smooth.has_fast_bfloat16", lambda device: half)
+    monkeypatch.setattr("gms.basics.devices.has_fast_bfloat16", lambda device: half)
     X, y, _ = logistic_design(1500, 50)
     model, w = gms.Model(X, y, loss="logistic"), weights("bayesian", 30, 1500)
     fit = model.fit()

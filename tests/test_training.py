@@ -182,7 +182,7 @@ def test_a_design_that_is_read_in_blocks_trains_alike(frame, options, monkeypatc
         return generator(ALPHA, lam=0.1 if options else None)
 
     held = estimates()
-    monkeypatch.setattr("gms.tall.MAX_HELD_CELLS", 100)
+    monkeypatch.setattr("gms.designs.blocks.MAX_HELD_CELLS", 100)
     np.testing.assert_allclose(estimates(), held, atol=0.01 * held.std(0).min())
 
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import gms
+from gms.basics.errors import InputError
+from gms.basics.whole_file import check_writable
 from gms.cli import output
 from gms.cli.arguments import UsageError
 from gms.cli.models import build_model
 from gms.cli.output import Result
-from gms.errors import InputError
-from gms.generator.whole_file import check_writable
 from gms.weights.schemes import SCHEMES
 
 READ = ("data", "generator")

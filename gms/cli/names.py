@@ -9,9 +9,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
 
+from gms.basics.errors import InputError, listed
 from gms.cli.tables import Role
 from gms.cli.tables.options import match_name
-from gms.errors import InputError, listed
 
 RESERVED = {*TRANSFORMS, *dir(builtins)}
 AS_FACTOR = ("C", "factor", "hashed")

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from gms.errors import InputError
-from gms.generator.whole_file import whole_file
+from gms.basics.errors import InputError
+from gms.basics.whole_file import whole_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

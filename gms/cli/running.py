@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from gms.basics.errors import InputError, StatisticalWarning, for_command
 from gms.cli.arguments import UsageError, build_parser
-from gms.errors import InputError, StatisticalWarning, for_command
 
 BAD_INPUT, BAD_USAGE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, softmax
 
-from gms.errors import InputError, check_choice, check_count
+from gms.basics.errors import InputError, check_choice, check_count
 
 MAX_EXACT_ITEMS = 20
 

@@ -7,24 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from gms.basics.coordinates import Coordinates
+from gms.designs.blocks import Matrix, group_totals, rowwise, sum_blocks
 from gms.generator.knots import Place
-from gms.solvers import Linearisation, ProximalSolver, Solver
-from gms.tall import Matrix, group_totals, rowwise, summed
+from gms.solvers import Linearisation, Solver
 from gms.weights.units import Units
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """Well-scaled coordinates u, with theta = origin + basis u. Float64, unlike the network."""
-
-    origin: Tensor
-    basis: Tensor
-
-    def to_params(self, points: Tensor) -> Tensor:
-        return torch.addmm(self.origin, points.to(self.origin.device).double(), self.basis.T)
-
-    def to(self, device: torch.device) -> "Frame":
-        return Frame(self.origin.to(device), self.basis.to(device))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +19,7 @@ class Anchor:
     """Tables over the knots, in a frame's coordinates and in float32.
 
     Attributes:
-        mass: each subgroup's share of the prior weight, (S,).
+        mass: each subgroup's share of the sampling weight, (S,).
         gain: what brings each subgroup's weight to unit variance, (S,).
         centre: the fit, before any threshold, (K, p).
         scale: the standard deviation of the first-order term, (K, p).
@@ -85,27 +72,19 @@ class Expansion:
     threshold: Tensor | None
 
 
-def frame_of(solver: Solver) -> Frame:
-    """Whitened at the middle knot; or only rescaled, where zeros must stay zeros."""
+def frame_of(solver: Solver) -> Coordinates:
+    """The middle knot's coordinates, scaled so that a typical standard error is one."""
     middle = len(solver.fits) // 2
-    local = solver.linearise(middle)
-    origin, basis = solver.fits[middle], local.root
-    if local.l1_strength is not None:
-        assert isinstance(solver, ProximalSolver) and local.hessian is not None
-        basis = torch.eye(len(origin), dtype=origin.dtype, device=origin.device)
-        basis[solver.intercept] -= solver.means
-        curvature = ((local.hessian @ basis) * basis).sum(0)
-        basis = basis / torch.where(curvature > 0, curvature, 1).sqrt()
-        origin = origin * ~solver.penalty.penalised
-    influence = expand(solver, Frame(origin, basis), middle).influence
-    spread = summed(lambda block: block.square().sum(0), influence).mean().sqrt()
-    return Frame(origin, basis * spread if spread > 0 else basis)
+    frame = solver.coordinates(middle)
+    influence = expand(solver, frame, middle).influence
+    spread = sum_blocks(lambda block: block.square().sum(0), influence).mean().sqrt()
+    return replace(frame, basis=frame.basis * spread) if spread > 0 else frame
 
 
-def expand(solver: Solver, frame: Frame, knot: int) -> Expansion:
+def expand(solver: Solver, frame: Coordinates, knot: int) -> Expansion:
     local, basis = solver.linearise(knot), frame.basis
-    centre = torch.linalg.solve(basis, solver.fits[knot] - frame.origin)
-    influence = local.scores @ -local.root @ torch.linalg.solve(basis, local.root).T
+    centre = frame.points(solver.fits[knot])
+    influence = local.influence_in(torch.linalg.solve(basis, local.root))
     if local.l1_strength is None:
         curvature = torch.linalg.solve(local.root, basis).square().sum(0)
         return Expansion(centre, solver.problem.unit_sums(influence), curvature, None)
@@ -130,7 +109,7 @@ def _before_threshold(
     return Expansion(centre + threshold * local.subgradient, influence, curvature, threshold)
 
 
-def build_anchor(solver: Solver, frame: Frame, group: np.ndarray, groups: Units) -> Anchor:
+def build_anchor(solver: Solver, frame: Coordinates, group: np.ndarray, groups: Units) -> Anchor:
     """`group` is the subgroup of each of the problem's units."""
     centres, scales, linears, thresholds = [], [], [], []
     gain = torch.from_numpy(groups.multiplicity).sqrt()
@@ -153,16 +132,15 @@ def build_anchor(solver: Solver, frame: Frame, group: np.ndarray, groups: Units)
     return replace(anchor, scale=roomy, linear=anchor.linear * (anchor.scale / roomy)[:, None])
 
 
-def no_anchor(solver: Solver, groups: Units) -> tuple[Frame, Anchor]:
+def no_anchor(solver: Solver, groups: Units) -> tuple[Coordinates, Anchor]:
     """The paper's recipe: the network's output is the estimate itself."""
     zeros, n_terms = torch.zeros(solver.fits.shape), solver.fits.shape[1]
     linear = torch.zeros(len(zeros), groups.size, n_terms)
     anchor = Anchor(_mass(solver, groups), torch.ones(groups.size), zeros, zeros + 1, linear)
-    origin = torch.zeros_like(solver.fits[0])
-    return Frame(origin, torch.diag(origin + 1)), anchor
+    return Coordinates.shifted(torch.zeros_like(solver.fits[0])), anchor
 
 
 def _mass(solver: Solver, groups: Units) -> Tensor:
     return torch.from_numpy(
-        np.bincount(groups.spread(np.arange(groups.size)), solver.problem.prior.cpu(), groups.size)
+        np.bincount(groups.spread(np.arange(groups.size)), solver.problem.mass.cpu(), groups.size)
     ).float()

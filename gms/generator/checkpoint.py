@@ -10,10 +10,10 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from gms.errors import FileFormatError, InputError
+from gms.basics.errors import FileFormatError, InputError
+from gms.basics.limits import MAX_GENERATOR_BYTES
+from gms.basics.whole_file import check_writable, whole_file
 from gms.generator.module import GeneratorModule
-from gms.generator.whole_file import check_writable, whole_file
-from gms.limits import MAX_GENERATOR_BYTES
 
 KEY = "gms_run"
 

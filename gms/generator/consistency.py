@@ -11,10 +11,10 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
+from gms.basics.grid import Grid
 from gms.generator.core import Core
 from gms.generator.knots import Knots
 from gms.generator.task import Coverage
-from gms.grid import Grid
 from gms.weight_map import Description
 
 # The tensors that draws are computed from. The report's may hold NaN.

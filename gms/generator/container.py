@@ -10,9 +10,9 @@ import safetensors.torch
 from safetensors import SafetensorError
 from torch import Tensor
 
-from gms.errors import FileFormatError
-from gms.generator.whole_file import whole_file
-from gms.limits import MAX_GENERATOR_BYTES
+from gms.basics.errors import FileFormatError
+from gms.basics.limits import MAX_GENERATOR_BYTES
+from gms.basics.whole_file import whole_file
 
 FORMAT = "gms-generator"
 VERSION = 1

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from gms.generator.anchor import Anchor, Frame
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size, has_fast_bfloat16, precise_device, spans
+from gms.basics.grid import Grid, Setting
+from gms.generator.anchor import Anchor
 from gms.generator.correction import Correction
 from gms.generator.knots import Knots, Place
 from gms.generator.network import Architecture, locate
-from gms.grid import Grid, Setting
-from gms.hardware import chunk_size, has_fast_bfloat16, precise_device, spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Core:
 
     architecture: Architecture
     network: nn.Module
-    frame: Frame
+    frame: Coordinates
     anchor: Anchor
     knots: Knots
     fits: Tensor
@@ -104,7 +105,7 @@ class Core:
         half = large and has_fast_bfloat16(self.device)
         with torch.autocast(self.device.type, torch.bfloat16) if half else nullcontext():
             points = self.anchor.shrink(locate(self.network, self.anchor, weights, near), near)
-        params = self.frame.to_params(points)
+        params = self.frame.params(points)
         if raw or self.correction is None:
             return params
         place = place.to(params.device)

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
+from gms.basics.errors import InputError
+from gms.designs.blocks import group_totals, row_spans
 from gms.generator.anchor import expand
 from gms.generator.core import Core
 from gms.model import Model
-from gms.tall import group_totals, row_spans
 from gms.weight_map import Description
 from gms.weights.units import Units
 
@@ -21,10 +21,10 @@ def fingerprint(model: Model) -> Tensor:
 
     Unlike a hash, this survives the last-digit differences between two machines' logarithms.
     """
-    problem, units = model.solver.problem, model.solver.problem.units
+    problem, units = model.problem, model.problem.units
     design = (torch.from_numpy(units.spread(label)) for label in _design_labels(units))
     sums = []
-    for column in chain(problem.objective.data, [problem.prior], design):
+    for column in chain(problem.objective.data, [problem.mass], design):
         total = torch.zeros(2, column.shape[1:].numel(), dtype=torch.float64)
         for rows in row_spans(column):
             table = column[rows].reshape(rows.stop - rows.start, -1).cpu().double()
@@ -67,14 +67,14 @@ def check_same_problem(model: Model, description: Description, mark: Tensor) -> 
 
 def check_same_estimates(model: Model, description: Description, core: Core, groups: Units) -> None:
     """Tell losses and penalties apart by what they do: their fits, and how weights move those."""
-    knots, problem = core.knots_of(description.grid), model.solver.problem
+    knots, problem = core.knots_of(description.grid), model.problem
     same = same_fits(model.solver.fits.cpu(), core.fits[knots], core.first_order_sd())
     own = description.loss == "own" or bool(problem.penalty and problem.penalty.function)
     # At a kink, rounding decides which terms move. The paper's recipe keeps no effects.
     if same and own and not problem.kinked and core.architecture.anchored:
         group = np.zeros(problem.units.size, dtype=np.int64)
         group[problem.units.spread(np.arange(len(group)))] = groups.spread(np.arange(groups.size))
-        frame = core.frame.to(problem.prior.device)
+        frame = core.frame.to(problem.mass.device)
         for point, knot in enumerate(knots):
             influence = expand(model.solver, frame, point).influence
             effects = group_totals(influence, torch.from_numpy(group), groups.size) @ frame.basis.T

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.display import Summary
-from gms.errors import AccuracyWarning, InputError, check_count, listed, warn
+from gms.basics.devices import Device, as_device, check_memory
+from gms.basics.display import Summary
+from gms.basics.errors import AccuracyWarning, InputError, check_count, listed, warn
+from gms.basics.pickling import Portable
 from gms.generator import storage
 from gms.generator.fingerprint import check_same_estimates, check_same_problem
 from gms.generator.generator_map import GeneratorMap
@@ -19,12 +21,11 @@ from gms.generator.report import Report
 from gms.generator.storage import Contents
 from gms.generator.task import Purpose
 from gms.generator.validation import Judge, measure
-from gms.hardware import Device, as_device, check_memory
 from gms.model import Model
-from gms.pickling import Portable
 from gms.weight_map import WeightMap
 from gms.weights.batches import as_weight_batch, like_weights
-from gms.weights.schemes import UserSampler, as_scheme
+from gms.weights.own_sampler import UserSampler
+from gms.weights.schemes import as_scheme
 from gms.weights.stream import as_seed, random_source
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, keyword, option
+from gms.basics.errors import InputError, keyword, option
 from gms.generator.report import SE_LIMIT
 from gms.generator.storage import Contents
 from gms.model import Model

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gms.basics.grid import Grid
 from gms.generator.knots import Knots
 from gms.generator.network import Architecture
 from gms.generator.report import Report
-from gms.grid import Grid
 from gms.weight_map import Description
 
 Entries = dict[str, Any]

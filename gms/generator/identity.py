@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from gms.errors import InputError
+from gms.basics.errors import InputError
 from gms.generator.core import Core
 from gms.generator.fingerprint import fingerprint, same_data, same_effects, same_fits
 from gms.generator.header import write_architecture

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gms.basics.devices import precise_device
 from gms.generator.knots import Place
 from gms.generator.network import full_precision
 from gms.generator.recipe import Recipe
 from gms.generator.row_batches import AllRows, Question, SomeRows
 from gms.generator.task import Task
-from gms.hardware import precise_device
 from gms.solvers.newton import solve_factored
 
 MAX_NEWTON_TERMS = 100
@@ -31,7 +31,7 @@ class IntegrativeLoss:
             )
         self.loss_scale = task.loss_scale.float().to(device) if anchored else None
         self.hessian = None
-        if task.anchor.threshold is not None and len(frame.origin) <= MAX_NEWTON_TERMS:
+        if task.anchor.threshold is not None and len(frame.centre) <= MAX_NEWTON_TERMS:
             # Zeros forbid whitening, so correlated terms would otherwise learn very slowly.
             middle = task.solver.linearise(len(task.anchor.centre) // 2).hessian
             assert middle is not None
@@ -53,7 +53,7 @@ class IntegrativeLoss:
             )
             values, lam = self.rows.value(points, question), question.setting.lam
             if self.penalty is not None and lam is not None:
-                theta = self.frame.to_params(points)
+                theta = self.frame.params(points)
                 values = values + self.penalty.value(
                     theta, self._scale(question), lam.to(theta)
                 ).to(values)
@@ -93,7 +93,7 @@ class IntegrativeLoss:
     def _scale(self, question: Question) -> Tensor:
         assert self.penalty is not None
         shares = question.weights * self.anchor.mass
-        return self.penalty.scale(shares.to(self.frame.origin.device).double())
+        return self.penalty.scale(shares.to(self.frame.centre.device).double())
 
     def _gradient(self, points: Tensor, question: Question) -> Tensor:
         place, setting = question.place, question.setting
@@ -101,7 +101,7 @@ class IntegrativeLoss:
         gradient = self.rows.gradient(shrunk, question)
         if self.penalty is None or setting.lam is None:
             return gradient
-        theta = self.frame.to_params(shrunk)
+        theta = self.frame.params(shrunk)
         scale, lam = self._scale(question), setting.lam.to(theta)
         slope = self.penalty.smooth_gradient(theta, scale, lam)
         if self.anchor.threshold is not None:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
-from gms.grid import Grid, Setting
+from gms.basics.errors import InputError
+from gms.basics.grid import Grid, Setting
 
 # The widest gap between knots, in the coordinate of `Knots.forward`.
 MAX_GAP = 0.4

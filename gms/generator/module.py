@@ -15,7 +15,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from gms.errors import ConvergenceError, InputError, keyword
+from gms.basics.errors import ConvergenceError, InputError, keyword
 from gms.generator.core import Core
 from gms.generator.generator import Generator
 from gms.generator.identity import check_same_identity, identity
@@ -28,7 +28,8 @@ from gms.generator.storage import Contents
 from gms.generator.task import Purpose, Task, prepare
 from gms.generator.validation import Judge, Monitor, corrected, measure
 from gms.model import Model
-from gms.weights.schemes import UserSampler, as_scheme
+from gms.weights.own_sampler import UserSampler
+from gms.weights.schemes import as_scheme
 from gms.weights.stream import as_seed, random_source
 
 # An epoch is this many steps, and the error is measured after each.

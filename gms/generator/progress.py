@@ -5,7 +5,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Callback
 
-from gms.display import progress_bar
+from gms.basics.display import progress_bar
 
 
 class Progress(Callback):

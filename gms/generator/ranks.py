@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from lightning.pytorch.strategies import Strategy
 
-from gms.errors import InputError
+from gms.basics.errors import InputError
 from gms.generator.fingerprint import same_data
 from gms.generator.task import Task
 
@@ -32,5 +32,5 @@ def agreed(strategy: Strategy, seed: int, task: Task, identity: dict[str, Any]) 
         return seed, task
     coverage = replace(coverage, groups=groups, folds=folds)
     return first_seed, Task(
-        task.solver, coverage, frame.to(task.frame.origin.device), anchor, *errors
+        task.solver, coverage, frame.to(task.frame.centre.device), anchor, *errors
     )

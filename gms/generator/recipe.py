@@ -3,9 +3,10 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from gms import limits
-from gms.errors import InputError, check_choice, check_count, listed, option
-from gms.limits import MAX_GENERATOR_BYTES, MAX_GENERATOR_TERMS
+from gms.basics import limits
+from gms.basics.capabilities import Capability
+from gms.basics.errors import InputError, check_choice, check_count, listed, option
+from gms.basics.limits import MAX_GENERATOR_BYTES, MAX_GENERATOR_TERMS
 from gms.model import Model
 from gms.weights.partition import DEFAULT_GROUPS
 
@@ -66,12 +67,12 @@ def recipe_for(preset: str, model: Model, options: dict[str, Any]) -> Recipe:
         default = replace(
             default, batch_size=min(256, max(32, 2**21 // n_rows)), learning_rate=2e-3
         )
-    divisible = getattr(model.solver.problem.objective, "divisible", True)
+    divisible = model.problem.objective.has(Capability.ROW_SUBSETS)
     if n_rows > MANY_ROWS and divisible:
         # Without the Hessian's term in the control variate, more noise is left in each row.
         plain = model.description.smooth and len(model.description.grid) == 1
         default = replace(default, batch_size=64, row_batch_size=2**12 if plain else 2**14)
-    if model.solver.problem.kinked:  # what is left after this is mostly jumps that cannot be learnt
+    if model.problem.kinked:  # what is left after this is mostly jumps that cannot be learnt
         default = replace(default, max_steps=1200)
     recipe = replace(PAPER if preset == "paper" else default, **options)
     check_choice("architecture", recipe.architecture, ("wm-mlp", "mlp"))
@@ -130,7 +131,7 @@ def slowed(recipe: Recipe, n_groups: int, options: dict[str, Any]) -> Recipe:
 def enlarged(recipe: Recipe, model: Model, double: bool, options: dict[str, Any]) -> Recipe:
     """For a problem whose anchor alone is far off, unless the user has sized the run."""
     sized = {"max_steps", "width", "depth", "learning_rate"} & options.keys()
-    if sized or not recipe.anchored or model.solver.problem.kinked:
+    if sized or not recipe.anchored or model.problem.kinked:
         return recipe
     if len(model.terms) <= 100:
         return replace(recipe, max_steps=10_000)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from gms.display import Summarised, Summary
-from gms.errors import keyword, listed, option
-from gms.figures import panels
+from gms.basics.display import Summarised, Summary
+from gms.basics.errors import keyword, listed, option
+from gms.basics.figures import panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

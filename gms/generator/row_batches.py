@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import bfloat16_pays, precise_device, spans
+from gms.basics.grid import Setting
+from gms.designs.blocks import MAX_HELD_CELLS, group_totals, rowwise
 from gms.generator.knots import Place
 from gms.generator.task import Task
-from gms.grid import Setting
-from gms.hardware import has_fast_bfloat16, precise_device, spans
-from gms.losses import Objective
-from gms.tall import MAX_HELD_CELLS, group_totals, rowwise
+from gms.objectives.base import Objective
 
 # The subgroups' Hessians are kept up to this many numbers (128 MB).
 MAX_HESSIAN_CELLS = 2**24
@@ -35,16 +36,16 @@ class AllRows:
     def __init__(self, task: Task, device: torch.device, anchored: bool) -> None:
         problem, frame = task.solver.problem, task.frame
         # Rounding is lost in the noise of training, unless a grid puts the fits far apart.
-        half = anchored and len(task.anchor.centre) == 1 and len(frame.origin) >= 48
-        half = half and problem.penalty is None and has_fast_bfloat16(device)
+        half = anchored and len(task.anchor.centre) == 1
+        half = half and problem.penalty is None and bfloat16_pays(device, len(frame.centre))
         self.device, self.dtype = device, torch.bfloat16 if half else torch.float32
-        self.objective = problem.objective.around(frame.origin, frame.basis).to(device, self.dtype)
-        self.prior = problem.prior.to(self.dtype).to(device)
+        self.objective = problem.objective.in_coordinates(frame).to(device, self.dtype)
+        self.mass = problem.mass.to(self.dtype).to(device)
         self.group = torch.from_numpy(task.coverage.groups.of_row).to(device)
 
     def value(self, points: Tensor, question: Question) -> Tensor:
-        losses = self.objective.losses(points, self._eta(question))
-        return (losses * self._rows(question.weights)).sum(1, dtype=torch.float32)
+        weights = self._rows(question.weights).float()
+        return self.objective.value(points, weights, self._eta(question)).float()
 
     def gradient(self, points: Tensor, question: Question) -> Tensor:
         return self.objective.gradient(points, self._rows(question.weights), self._eta(question))
@@ -53,9 +54,7 @@ class AllRows:
         return question.setting.to(torch.float32).to(self.device).eta
 
     def _rows(self, weights: Tensor) -> Tensor:
-        return (
-            weights.to(self.dtype).gather(1, self.group.expand(len(weights), -1)).mul_(self.prior)
-        )
+        return weights.to(self.dtype).gather(1, self.group.expand(len(weights), -1)).mul_(self.mass)
 
 
 class SomeRows:
@@ -70,9 +69,9 @@ class SomeRows:
         solver, home, groups = task.solver, precise_device(device), task.coverage.groups
         self.problem, self.size, self.frame = solver.problem, size, task.frame.to(home)
         self.group, self.home = torch.from_numpy(groups.of_row), home
-        prior = self.problem.prior
-        self.ends = None if (prior == prior[0]).all() else prior.cumsum(0).cpu()
-        shift = task.frame.basis @ torch.arange(1, len(task.frame.origin) + 1).to(solver.fits).cos()
+        mass = self.problem.mass
+        self.ends = None if (mass == mass[0]).all() else mass.cumsum(0).cpu()
+        shift = task.frame.basis @ torch.arange(1, len(task.frame.centre) + 1).to(solver.fits).cos()
         anchors, knots = solver.fits + NUDGE * shift, range(len(solver.fits))
         etas = [solver.setting_at(knot).eta for knot in knots]
         sums = [self._gradient_sums(*pair, groups.size) for pair in zip(anchors, etas, strict=True)]
@@ -86,11 +85,11 @@ class SomeRows:
 
     def value(self, points: Tensor, question: Question) -> Tensor:
         objective, rows, eta = self._sample(question)
-        return (objective.losses(self.frame.to_params(points), eta) * rows).sum(1).to(points)
+        return (objective.losses(self.frame.params(points), eta) * rows).sum(1).to(points)
 
     def gradient(self, points: Tensor, question: Question) -> Tensor:
         objective, rows, eta = self._sample(question)
-        theta, weights = self.frame.to_params(points), question.weights.to(self.home).double()
+        theta, weights = self.frame.params(points), question.weights.to(self.home).double()
         sampled, known = objective.gradient(theta, rows, eta), torch.zeros_like(theta)
         place = question.place.to(self.home)
         for knots, shares in zip(place.knots.T, place.shares.T[..., None], strict=True):
@@ -108,7 +107,7 @@ class SomeRows:
         return (known + sampled @ self.frame.basis).to(points)
 
     def _sample(self, question: Question) -> tuple[Objective, Tensor, Tensor | None]:
-        """Rows picked by their prior weights, and their weights in each draw."""
+        """Rows picked by their sampling weights, and their weights in each draw."""
         dice = torch.from_numpy(np.sort(question.rng.random(self.size)))
         if self.ends is None:
             rows = (dice * len(self.group)).long()
@@ -121,18 +120,20 @@ class SomeRows:
     def _gradient_sums(self, theta: Tensor, eta: Tensor | None, n_groups: int) -> Tensor:
         scores = self.problem.objective.scores(theta, eta)
         return group_totals(
-            rowwise(torch.mul, scores, self.problem.prior[:, None]), self.group, n_groups
+            rowwise(torch.mul, scores, self.problem.mass[:, None]), self.group, n_groups
         )
 
     def _hessians(self, theta: Tensor, basis: Tensor, eta: Tensor | None, n_groups: int) -> Tensor:
         """Flattened, (S, p * p). Rows are read in order, as a file prefers."""
-        origin, prior = torch.zeros_like(theta[None]), self.problem.prior
+        origin, mass = torch.zeros_like(theta[None]), self.problem.mass
         total = theta.new_zeros(n_groups, len(theta), len(theta))
-        for block in spans(len(prior), max(MAX_HELD_CELLS // len(theta), 500 * n_groups)):
+        for block in spans(len(mass), max(MAX_HELD_CELLS // len(theta), 500 * n_groups)):
             labels = self.group[block]
             members = (block.start + labels.argsort(stable=True)).split(labels.bincount().tolist())
             for group, rows in enumerate(members):
                 if len(rows):
-                    local = self.problem.objective.rows(rows).around(theta, basis)
-                    total[group] += local.hessian(origin, prior[rows][None], eta)[0]
+                    local = self.problem.objective.rows(rows).in_coordinates(
+                        Coordinates(theta, basis)
+                    )
+                    total[group] += local.jacobian(origin, mass[rows][None], eta)[0]
         return total.flatten(1)

@@ -13,9 +13,10 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from gms.errors import FileFormatError, InputError
+from gms.basics.coordinates import Coordinates
+from gms.basics.errors import FileFormatError, InputError
 from gms.generator import consistency, container, header
-from gms.generator.anchor import Anchor, Frame
+from gms.generator.anchor import Anchor
 from gms.generator.core import Core
 from gms.generator.correction import Correction
 from gms.generator.knots import Knots
@@ -74,7 +75,7 @@ def _tables(contents: Contents) -> dict[str, Tensor | np.ndarray | None]:
         "fits": core.fits,
         "fingerprint": contents.fingerprint,
         "acceleration": contents.acceleration,
-        "frame.origin": core.frame.origin,
+        "frame.origin": core.frame.centre,
         "frame.basis": core.frame.basis,
         "anchor.mass": core.anchor.mass,
         "anchor.gain": core.anchor.gain,
@@ -225,7 +226,7 @@ def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
     return Core(
         shape,
         network.requires_grad_(False),
-        Frame(file.take("frame.origin", p), file.take("frame.basis", p, p)),
+        Coordinates(file.take("frame.origin", p), file.take("frame.basis", p, p)),
         anchor,
         knots,
         file.take("fits", k, p),

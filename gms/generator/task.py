@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, keyword
-from gms.generator.anchor import Anchor, Frame, build_anchor, expand, frame_of, no_anchor
+from gms.basics.capabilities import Capability
+from gms.basics.coordinates import Coordinates
+from gms.basics.errors import InputError, keyword
+from gms.basics.grid import Setting
+from gms.designs.blocks import Matrix, group_totals, materialised
+from gms.generator.anchor import Anchor, build_anchor, expand, frame_of, no_anchor
 from gms.generator.knots import Knots
 from gms.generator.recipe import Recipe, check_size
-from gms.grid import Setting
 from gms.model import Model
-from gms.solvers import QuantileSolver, Solver, solver_for
-from gms.tall import Matrix, group_totals, whole
+from gms.solvers import Solver, solver_for
 from gms.weights.balance import balanced, mismatch, simulated_mismatch
 from gms.weights.folds import check_fold_table, unit_folds
 from gms.weights.partition import Partition, bundled, random_partition
@@ -83,7 +85,7 @@ class Task:
 
     solver: Solver
     coverage: Coverage
-    frame: Frame
+    frame: Coordinates
     anchor: Anchor
     subgroup_error: float
     contrast_error: float
@@ -98,7 +100,7 @@ class Task:
 
 
 def solver_at_knots(model: Model, knots: Knots) -> Solver:
-    problem = model.solver.problem
+    problem = model.problem
     return (
         model.solver
         if knots.grid == problem.grid
@@ -115,7 +117,7 @@ def prepare(
     folds: Any,
     seed: int,
 ) -> Task:
-    problem, rng = model.solver.problem, random_source(seed, Purpose.PARTITION)
+    problem, rng = model.problem, random_source(seed, Purpose.PARTITION)
     if scheme.name == "moving":
         raise InputError(
             "Overlapping blocks cannot be cut into subgroups. With "
@@ -123,11 +125,13 @@ def prepare(
             + ", any other scheme "
             "resamples whole blocks that do not overlap."
         )
+    if folds is not None:
+        problem.objective.require(Capability.ROW_LOSSES, "Cross-validation")
     if double:
         check_nests(scheme)
     if folds is not None and problem.penalty is None:
         raise InputError("folds= is for cross-validation, which needs a model with a penalty.")
-    quantiles = isinstance(model.solver, QuantileSolver)
+    quantiles = problem.objective.has(Capability.CHECK_LOSS)
     knots = Knots.covering(problem.grid, quantiles)
     solver, units = solver_at_knots(model, knots), problem.units
     fold = None if folds is None else unit_folds(folds, units, seed, model.weight_map().rows)
@@ -167,9 +171,9 @@ def _spaced_knots(solver: Solver, most: int) -> list[int]:
     return list(dict.fromkeys([count // 2, *spaced.tolist()]))
 
 
-def _influences(solver: Solver, frame: Frame, n_pieces: int) -> Iterator[Matrix]:
+def _influences(solver: Solver, frame: Coordinates, n_pieces: int) -> Iterator[Matrix]:
     """Each unit's influence on the terms, at as many knots as is affordable."""
-    n_terms = len(frame.origin)
+    n_terms = len(frame.centre)
     most = min(1000 // n_terms, MAX_BALANCED_CELLS // (n_terms * n_pieces), 20)
     for knot in _spaced_knots(solver, most):
         yield expand(solver, frame, knot).influence @ frame.basis.T
@@ -184,4 +188,4 @@ def _held_out_losses(solver: Solver) -> Matrix:
 def _by_piece(by_unit: Matrix, bundles: Partition | None) -> np.ndarray:
     if bundles:
         by_unit = group_totals(by_unit, torch.from_numpy(bundles.group), bundles.size)
-    return whole(by_unit).cpu().numpy()
+    return materialised(by_unit).cpu().numpy()

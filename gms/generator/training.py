@@ -7,10 +7,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gms.errors import InputError
+from gms.basics.errors import InputError
 from gms.generator.generator import Generator
 from gms.model import Model
-from gms.weights.schemes import UserSampler
+from gms.weights.own_sampler import UserSampler
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer

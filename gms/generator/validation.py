@@ -7,13 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.errors import ConvergenceError
+from gms.basics.devices import spans
+from gms.basics.errors import ConvergenceError
+from gms.basics.grid import Setting
 from gms.generator.core import Core
 from gms.generator.correction import MIN_DRAWS, fit_correction
 from gms.generator.report import Report
 from gms.generator.task import Coverage
-from gms.grid import Setting
-from gms.hardware import spans
 from gms.solvers import Solver
 from gms.weights.stream import WeightStream, as_seed
 
@@ -196,11 +196,11 @@ def _cv_error(core: Core, judge: Judge, folds: np.ndarray) -> float:
     problem = judge.solver.problem
     held_out = folds == np.arange(folds.max() + 1)[:, None]
     training = torch.from_numpy(~held_out).float()
-    scoring = torch.from_numpy(judge.coverage.groups.spread(held_out)).to(problem.prior)
+    scoring = torch.from_numpy(judge.coverage.groups.spread(held_out)).to(problem.mass)
     eta = judge.solver.setting_at(0).eta
 
     def curve(fits: Tensor) -> Tensor:
-        by_fold = zip(fits.to(problem.prior), scoring * problem.prior, strict=True)
+        by_fold = zip(fits.to(problem.mass), scoring * problem.mass, strict=True)
         return torch.stack([problem.objective.value(f, w[None], eta) for f, w in by_fold]).sum(0)
 
     exact = curve(judge.exact(training))

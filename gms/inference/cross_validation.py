@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gms.display import Summarised, Summary
-from gms.errors import InputError, check_count, check_level, option
-from gms.executors import run_jobs, shares
-from gms.hardware import Device, check_memory
+from gms.basics.capabilities import Capability
+from gms.basics.devices import Device, check_memory
+from gms.basics.display import Summarised, Summary
+from gms.basics.errors import InputError, check_count, check_level, option
+from gms.basics.executors import run_jobs, shares
 from gms.inference import doubts, intervals, plots
 from gms.inference.failures import Failures
 from gms.inference.held_out import Scorer
 from gms.weight_map import Source, weight_map_of
-from gms.weights.schemes import UserSampler
+from gms.weights.own_sampler import UserSampler
 from gms.weights.stream import as_seed
 
 if TYPE_CHECKING:
@@ -115,6 +116,8 @@ def cross_validate(
             + ", and a single value of the loss's parameter."
         )
     weight_map.require("folds")
+    assert weight_map.problem is not None
+    weight_map.problem.objective.require(Capability.ROW_LOSSES, "Cross-validation")
     check_memory(n_draws, len(grid))
     scorer = Scorer(weight_map, folds, seed)
     lams = pd.Index([lam for lam, _ in grid.points], name="lam")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from gms.errors import InputError, check_choice, keyword, listed, warn
+from gms.basics.errors import InputError, check_choice, keyword, listed, warn
 from gms.inference.intervals import DOUBLE_METHODS, SINGLE_METHODS, Bound, Sample, falls_back
 from gms.inference.origin import Origin
 

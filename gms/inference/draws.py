@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gms.display import Summarised, Summary
-from gms.errors import InputError, check_choice, check_level
-from gms.hardware import check_memory
+from gms.basics.devices import check_memory
+from gms.basics.display import Summarised, Summary
+from gms.basics.errors import InputError, check_choice, check_level
+from gms.basics.rows import aligned, as_pandas, is_table, row_labels
 from gms.inference import doubts, intervals, plots
 from gms.inference.intervals import Bound, Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
-from gms.losses import REGRESSIONS, inverse_link
-from gms.rows import aligned, as_pandas, is_table, row_labels
+from gms.losses import INVERSE_LINKS
 from gms.weights.stream import random_source
 
 if TYPE_CHECKING:
@@ -185,7 +185,7 @@ class Draws(Summarised):
         """
         check_choice("scale", scale, ("response", "link"))
         weight_map = self._origin.weight_map
-        if self._origin.function is not None or weight_map.description.loss not in REGRESSIONS:
+        if self._origin.function is not None or weight_map.description.loss not in INVERSE_LINKS:
             raise InputError(
                 "predict needs the coefficients of a built-in regression. Use transform."
             )
@@ -210,7 +210,7 @@ class Draws(Summarised):
         design, shift = design[kept], shift[kept] if shift.ndim else shift
         if not (np.isfinite(design).all() and np.isfinite(shift).all()):
             raise InputError("The new rows or their offset have missing or infinite values.")
-        link = inverse_link(weight_map.description.loss if scale == "response" else "linear")
+        link = INVERSE_LINKS[weight_map.description.loss if scale == "response" else "linear"]
 
         def prediction(values: np.ndarray) -> np.ndarray:
             linear = values.reshape(-1, design.shape[1]) @ design.T + shift

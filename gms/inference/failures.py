@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gms.errors import ConvergenceError, ConvergenceWarning, keyword, listed, warn
+from gms.basics.errors import ConvergenceError, ConvergenceWarning, keyword, listed, warn
 from gms.solvers import Solution
 from gms.weight_map import WeightMap
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gms.errors import ConvergenceError, InputError, keyword
-from gms.executors import within
-from gms.hardware import chunk_size, spans
+from gms.basics.devices import chunk_size, spans
+from gms.basics.errors import ConvergenceError, InputError, keyword
+from gms.basics.executors import within
 from gms.inference.failures import Failures
 from gms.solvers import Solution
 from gms.weight_map import WeightMap
@@ -110,18 +110,18 @@ class Scorer:
         self, fits: np.ndarray, share: np.ndarray, scoring: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """One fold's summed losses, (B, G), at (B, G, p) fits, and its total weight, (B,)."""
-        prior, units = self.problem.prior, self.weight_map.units
-        eta = self.problem.grid.at(0).to(prior.device).eta
-        members = torch.from_numpy(units.spread(share > 0)).to(prior.device) & (prior > 0)
-        params = torch.from_numpy(fits).to(prior)
-        totals, sizes = prior.new_zeros(fits.shape[:2]), prior.new_zeros(len(fits))
-        for rows in members.nonzero()[:, 0].split(chunk_size(max(fits.shape[1:]), prior.device)):
+        mass, units = self.problem.mass, self.weight_map.units
+        eta = self.problem.grid.at(0).to(mass.device).eta
+        members = torch.from_numpy(units.spread(share > 0)).to(mass.device) & (mass > 0)
+        params = torch.from_numpy(fits).to(mass)
+        totals, sizes = mass.new_zeros(fits.shape[:2]), mass.new_zeros(len(fits))
+        for rows in members.nonzero()[:, 0].split(chunk_size(max(fits.shape[1:]), mass.device)):
             part, places = self.problem.objective.rows(rows), rows.cpu().numpy()
             places = places if units.of_row is None else units.of_row[places]
-            weights = torch.from_numpy(scoring[:, places]).to(prior) * prior[rows]
+            weights = torch.from_numpy(scoring[:, places]).to(mass) * mass[rows]
             weights = weights.expand(len(fits), -1)
             sizes += weights.sum(1)
-            for draws in spans(len(fits), chunk_size(fits.shape[1] * len(rows), prior.device)):
+            for draws in spans(len(fits), chunk_size(fits.shape[1] * len(rows), mass.device)):
                 theta = params[draws]
                 losses = part.losses(theta.flatten(0, 1), eta).view(*theta.shape[:2], len(rows))
                 totals[draws] += (losses @ weights[draws, :, None])[..., 0]

@@ -15,7 +15,7 @@ import pandas as pd
 import scipy
 from scipy.special import ndtr, ndtri
 
-from gms.errors import InputError
+from gms.basics.errors import InputError
 
 SINGLE_METHODS = ("basic", "percentile", "normal", "bc", "bca")
 DOUBLE_METHODS = ("studentized", "calibrated")

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from gms.display import Summarised, Summary
-from gms.errors import InputError
-from gms.figures import literal, panels
+from gms.basics.display import Summarised, Summary
+from gms.basics.errors import InputError
+from gms.basics.figures import literal, panels
 from gms.inference.intervals import holm
 
 if TYPE_CHECKING:

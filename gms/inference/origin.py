@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gms.basics.pickling import Portable
 from gms.inference.record import Record
-from gms.pickling import Portable
 from gms.weight_map import WeightMap
 
 # Maps (B, K) values to (B, K') values.

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError, check_choice, listed
-from gms.figures import literal, panels
+from gms.basics.errors import InputError, check_choice, listed
+from gms.basics.figures import literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
-from gms.tall import side_by_side, whole
+from gms.basics.errors import InputError
+from gms.designs.blocks import materialised, side_by_side
 from gms.weight_map import WeightMap
 from gms.weights.units import Units
 
@@ -58,7 +58,7 @@ def _skewness_of(source: WeightMap) -> Callable[[Tensor], np.ndarray]:
     units = source.units
     influence = side_by_side(map(source.influence, range(len(source.params))))
     if source.params.size**2 >= units.size:
-        return _Influence(whole(influence).cpu(), Units(units.size, counts=units.counts))
+        return _Influence(materialised(influence).cpu(), Units(units.size, counts=units.counts))
     # Whitened first: a contrast of nearly collinear terms would cancel in the third moments.
     covariance = units.total(lambda sums, each: each.T @ sums, influence)
     sd = torch.where(covariance.diagonal() > 0, covariance.diagonal(), 1).sqrt()

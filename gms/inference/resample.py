@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms import limits
-from gms.errors import InputError, check_count
-from gms.executors import run_jobs, shares, within
-from gms.hardware import Device, check_memory, spans
+from gms.basics import limits
+from gms.basics.devices import Device, check_memory, spans
+from gms.basics.errors import InputError, check_count
+from gms.basics.executors import run_jobs, shares, within
 from gms.inference.draws import Draws
 from gms.inference.failures import Failures
 from gms.inference.intervals import Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
 from gms.weight_map import Source, WeightMap, weight_map_of
-from gms.weights.schemes import UserSampler, check_nests
+from gms.weights.own_sampler import UserSampler
+from gms.weights.schemes import check_nests
 from gms.weights.stream import WeightStream, as_seed
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError, listed
+from gms.basics.errors import InputError, listed
 from gms.inference.origin import Function
 
 

@@ -8,15 +8,24 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import log_ndtr, ndtr, xlogy
 
-from gms.grid import as_axis
+from gms.basics.capabilities import Capability
+from gms.basics.grid import as_axis
 from gms.losses.base import Loss, required
+
+GLM = (
+    Capability.SMOOTH
+    | Capability.CONVEX
+    | Capability.STABLE_CURVATURE
+    | Capability.LIKELIHOOD
+    | Capability.PREDICTIONS
+)
 
 
 class Linear(Loss):
     """(y - z)^2 / 2."""
 
     name = "linear"
-    location = True
+    capabilities = GLM | Capability.LOCATION | Capability.SQUARED_ERROR
     has_dispersion = True
 
     def value(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
@@ -30,7 +39,8 @@ class Linear(Loss):
 
 
 class _Binomial(Loss):
-    binary = True
+    capabilities = GLM
+    binary = symmetric = True
     response_rule = "two labels, or shares between 0 and 1"
 
     def accepts(self, y: Tensor) -> Tensor:
@@ -99,6 +109,7 @@ class Probit(_Binomial):
 
 
 class _LogLink(Loss):
+    capabilities = GLM
     response_rule = "zero or more"
 
     def accepts(self, y: Tensor) -> Tensor:

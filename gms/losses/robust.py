@@ -5,8 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gms.grid import as_axis
+from gms.basics.capabilities import Capability
+from gms.basics.errors import warn
+from gms.basics.grid import as_axis
 from gms.losses.base import Loss, required
+
+ROBUST = Capability.CONVEX | Capability.LOCATION | Capability.PREDICTIONS
+# Huber's sandwich needs this many more residuals within the threshold than there are terms.
+SPARE_INLIERS = 20
 
 
 class Huber(Loss):
@@ -16,8 +22,7 @@ class Huber(Loss):
     """
 
     name = "Huber"
-    location = True
-    likelihood = False
+    capabilities = ROBUST | Capability.SMOOTH
 
     def __init__(self, delta: Any) -> None:
         self.eta = as_axis("delta", delta, *self.eta_range)
@@ -34,15 +39,22 @@ class Huber(Loss):
         # A trace of curvature in the tails tells a flat minimum from an unidentified term.
         return ((y - z).abs() <= required(eta)).to(z.dtype).clamp_(min=1e-8)
 
+    def check_residuals(self, residuals: Tensor, eta: float, n_terms: int) -> None:
+        inside = int((residuals.abs() <= eta).sum())
+        if inside < min(n_terms + SPARE_INLIERS, residuals.numel() / 3):
+            warn(
+                f"Only {inside} residuals lie within Huber's threshold of {eta:g}, which is in "
+                "the response's units, so sandwich standard errors are unreliable. Raise it to "
+                "about 1.345 residual standard deviations, or use gms.bootstrap."
+            )
+
 
 class Quantile(Loss):
     """The check loss r (q - [r < 0]) of the residual r. `q` is a number or a grid."""
 
     name = "quantile"
     eta_range = (0.0, 1.0)
-    location = True
-    likelihood = False
-    smooth = False
+    capabilities = ROBUST | Capability.CHECK_LOSS
 
     def __init__(self, q: Any) -> None:
         self.eta = as_axis("q", q, *self.eta_range)

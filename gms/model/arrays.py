@@ -10,18 +10,18 @@ import pandas as pd
 import scipy
 import torch
 
-from gms import limits
-from gms.errors import InputError, keyword, listed
-from gms.hardware import spans
+from gms.basics import limits
+from gms.basics.devices import spans
+from gms.basics.errors import InputError, keyword, listed
+from gms.basics.rows import aligned, as_pandas, row_labels, unboxed
+from gms.designs.blocks import is_large
+from gms.designs.mapped import mapping_of
 from gms.losses import Loss
-from gms.mapped import mapping_of
 from gms.model.rounding import rounding_of
-from gms.rows import aligned, as_pandas, row_labels, unboxed
-from gms.tall import is_large
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class LabelledDesign:
     """An (n, p) design, with the term of the formula that each column comes from.
 
     `rounding` takes some rows' numbers, and gives how far those rows may be from their true
@@ -173,8 +173,8 @@ def in_pandas(arrays: Any) -> Any:
     )
 
 
-def design_matrix(values: Any) -> Design:
-    if isinstance(values, Design):
+def design_matrix(values: Any) -> LabelledDesign:
+    if isinstance(values, LabelledDesign):
         if not values.terms:
             raise InputError("The formula has no terms. For a mean alone, write y ~ 1.")
         _check_finite("The design", values.values, values.terms)
@@ -194,7 +194,7 @@ def design_matrix(values: Any) -> Design:
     terms = distinct(names or [f"x{j}" for j in range(design.shape[1])])
     types = values.dtypes if names else [getattr(values, "dtype", None)] * len(terms)
     halves = [str(dtype) in ("float16", "torch.float16") for dtype in types]
-    return Design(design, terms, terms, partial(rounding_of, design, halves))
+    return LabelledDesign(design, terms, terms, partial(rounding_of, design, halves))
 
 
 def check_size(n_rows: int, n_terms: int, remedy: str = "Use fewer terms.") -> None:

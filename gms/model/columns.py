@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError, listed
-from gms.rows import unboxed
+from gms.basics.errors import InputError, listed
+from gms.basics.rows import unboxed
 
 KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "number", "M": "date", "m": "time"}
 NUMERIC = ("boolean", "integer", "number")

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from scipy.special import logit
 
-from gms.errors import InputError, SeparationError, check_choice, check_count, listed
-from gms.hardware import Device, as_device, precise_device
-from gms.losses.composite import Composite
-from gms.losses.frailty import GammaFrailty
-from gms.losses.ising import Ising
+from gms.basics.devices import Device, as_device, precise_device
+from gms.basics.errors import InputError, SeparationError, check_choice, check_count, listed
 from gms.model import items as item_checks
 from gms.model.arrays import distinct
 from gms.model.items import MAX_ISING_ITEMS, ItemCoder, ItemTable, check_varying
 from gms.model.model import Model
 from gms.model.sampling import Sampling, read_sampling
+from gms.objectives.composite import Composite
+from gms.objectives.frailty import GammaFrailty
+from gms.objectives.ising import Ising
 from gms.penalties import ElasticNet, Penalty
 
 
@@ -54,12 +54,12 @@ def ising(
         raise InputError(f"{len(names)} items are above the limit of {MAX_ISING_ITEMS}.")
     coder = ItemCoder(tuple(names)).with_levels_of(table.items)
     answers = coder(table.items)
-    _check_cells(answers[design.prior > 0], names, penalised=penalty is not None)
+    _check_cells(answers[design.mass > 0], names, penalised=penalty is not None)
     if isinstance(penalty, ElasticNet):
         penalty = copy(penalty)
         penalty.standardize, penalty.exclude = False, [*penalty.exclude, *names]
     terms = names + [f"{a}:{b}" for a, b in combinations(names, 2)]
-    start = np.pad(logit(design.prior @ answers), (0, len(terms) - len(names)))
+    start = np.pad(logit(design.mass @ answers), (0, len(terms) - len(names)))
     weights = item_checks.component_weights(component_weights, names, "item")
     assert coder.levels is not None
     yes = {name: str(levels[1]) for name, levels in coder.levels.items()}
@@ -98,7 +98,7 @@ def gamma_frailty(
     names = list(table.items)
     coder = ItemCoder(tuple(names))
     counts = coder(table.items)
-    check_varying(np.array(names)[np.ptp(counts[design.prior > 0], axis=0) == 0].tolist())
+    check_varying(np.array(names)[np.ptp(counts[design.mass > 0], axis=0) == 0].tolist())
     pairs = torch.triu_indices(len(names), len(names), 1)
     if max_lag is not None:
         pairs = pairs[:, pairs[1] - pairs[0] <= check_count("max_lag", max_lag)]
@@ -111,7 +111,7 @@ def gamma_frailty(
         torch.from_numpy(counts), weights, pairs, structure == "autoregressive", tuple(names)
     )
     title = f"Gamma frailty likelihood of {len(weights)} pairs, {structure}"
-    start = _frailty_moments(counts, design.prior, objective.autoregressive)
+    start = _frailty_moments(counts, design.mass, objective.autoregressive)
     return _model(
         objective, start, [*names, "rho", "xi"], design, None, device, title, table, coder
     )
@@ -165,10 +165,10 @@ def _check_cells(answers: np.ndarray, names: list[str], penalised: bool) -> None
         )
 
 
-def _frailty_moments(counts: np.ndarray, prior: np.ndarray, autoregressive: bool) -> np.ndarray:
+def _frailty_moments(counts: np.ndarray, mass: np.ndarray, autoregressive: bool) -> np.ndarray:
     """Starting values: counts u and v have covariance r xi u v, and variance u + xi u^2."""
-    means = prior @ counts
-    excess = np.cov(counts, rowvar=False, aweights=prior, ddof=0) - np.diag(means)
+    means = mass @ counts
+    excess = np.cov(counts, rowvar=False, aweights=mass, ddof=0) - np.diag(means)
     xi, scale = max(np.trace(excess) / (means @ means), 0.02), np.outer(means, means)
     pairs = np.eye(len(means), k=1) if autoregressive else 1 - np.eye(len(means))
     rho = np.clip((excess * pairs).sum() / (xi * scale * pairs).sum(), 0.05, 0.95)

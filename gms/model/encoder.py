@@ -14,12 +14,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 
-from gms.errors import InputError, keyword, listed
-from gms.limits import MAX_LEVELS
+from gms.basics.errors import InputError, keyword, listed
+from gms.basics.limits import MAX_LEVELS
+from gms.basics.rows import new_table
 from gms.model.arrays import check_size, distinct
 from gms.model.expressions import Expression, Value
 from gms.model.rounding import jittered
-from gms.rows import new_table
 
 # The time that formulaic takes to code an interaction grows fourfold with each further factor.
 MAX_CROSSED_FACTORS = 9

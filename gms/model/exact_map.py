@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from gms.rows import Rows
+from gms.basics.rows import Rows
+from gms.designs.blocks import Matrix
 from gms.solvers import Problem, Solution, Solver
-from gms.tall import Matrix
 from gms.weight_map import Description, WeightMap
 from gms.weights.schemes import Scheme
 

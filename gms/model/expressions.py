@@ -11,11 +11,11 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError, listed
+from gms.basics.errors import InputError, listed
+from gms.basics.rows import covers, unboxed
 from gms.model import operations
 from gms.model.columns import Column, with_levels
 from gms.model.syntax import hint
-from gms.rows import covers, unboxed
 
 # How many rows are evaluated again on their own, to see whether they depend on the others.
 PROBE_ROWS = 50

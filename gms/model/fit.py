@@ -8,16 +8,14 @@ import torch
 from scipy.special import chdtri, ndtr, ndtri
 from torch import Tensor
 
-from gms.display import Summarised, Summary
-from gms.errors import InputError, check_choice, check_level, warn
-from gms.losses import Huber, LinearObjective
-from gms.losses.composite import Composite
+from gms.basics.capabilities import Capability
+from gms.basics.display import Summarised, Summary
+from gms.basics.errors import InputError, check_choice, check_level, warn
+from gms.basics.pickling import Portable
 from gms.model.sampling import Sampling
-from gms.pickling import Portable
-from gms.solvers import QuantileSolver, Solver
+from gms.solvers import Solver
 from gms.solvers.profile import profile_ends
 from gms.solvers.whitening import inverse_root
-from gms.tall import side_by_side
 from gms.weight_map import Description
 
 MAX_MEAN_LEVERAGE = 0.2
@@ -80,34 +78,30 @@ class Fit(Summarised, Portable):
         )
         return Summary([*lines, note], table)
 
-    @property
-    def _is_sparse(self) -> bool:
-        return self._problem.penalty is not None and self._problem.penalty.l1_ratio > 0
-
     def _series(self, values: Tensor, name: str) -> pd.Series:
         return pd.Series(values.cpu().numpy().copy(), self._description.index, name=name)
 
     def _standard_errors(self, kind: str) -> pd.Series:
         points = range(len(self._problem.grid))
         variances = [self._covariance(kind, range(k, k + 1)).diagonal() for k in points]
-        self._problem.objective.check_estimate(self._solver.fits[0], variances[0].sqrt())
         return self._series(torch.cat(variances).sqrt(), "se")
 
     def _covariance(self, kind: str, points: range) -> Tensor:
-        if self._is_sparse:
+        if self._problem.sparse:
             raise InputError(
                 "A lasso or elastic-net fit has no sandwich standard errors, since the terms "
                 "that it keeps vary from sample to sample. Use gms.bootstrap."
             )
         if kind == "model":
             return self._model_covariance(points[0])
-        if isinstance(self._solver, QuantileSolver) and self._sampling.independent:
-            return self._solver.independent_covariance(points)
-        for point in points:
-            self._check_huber(point)
+        covariance = self._solver.sandwich(points)
+        for point, se in zip(
+            points, covariance.diagonal().sqrt().view(len(points), -1), strict=True
+        ):
+            eta = self._problem.grid.points[point][1]
+            self._problem.objective.check_estimate(self._solver.fits[point], se, eta)
             self._check_leverage(point)
-        influence = [self._solver.linearise(point).influence for point in points]
-        return self._problem.variance(side_by_side(influence))
+        return covariance
 
     def _check_leverage(self, point: int) -> None:
         self._solver.check_lone_rows()
@@ -142,21 +136,8 @@ class Fit(Summarised, Portable):
                 "gms.bootstrap."
             )
 
-    def _check_huber(self, point: int) -> None:
-        objective = self._problem.objective
-        if isinstance(objective, LinearObjective) and isinstance(objective.loss, Huber):
-            delta = self._problem.grid.points[point][1] or 0
-            residual = objective.response - objective.predictor(self._solver.fits[point][None])
-            inside = int((residual.abs() <= delta).sum())
-            if inside < min(len(self._problem.terms) + 20, objective.n_rows / 3):
-                warn(
-                    f"Only {inside} residuals lie within Huber's threshold of {delta:g}, which is "
-                    "in the response's units, so sandwich standard errors are unreliable. Raise "
-                    "it to about 1.345 residual standard deviations, or use gms.bootstrap."
-                )
-
     def _require_plain_rows(self, what: str) -> None:
-        if isinstance(self._problem.objective, Composite):
+        if self._problem.objective.has(Capability.COMPONENTS):
             raise InputError(
                 f"{what} needs a full likelihood, and a composite one counts the data more than "
                 "once. Use the sandwich, which is Godambe's, or gms.bootstrap."
@@ -169,45 +150,50 @@ class Fit(Summarised, Portable):
 
     def _model_covariance(self, point: int) -> Tensor:
         self._require_plain_rows("The model covariance")
-        objective, prior = self._problem.objective, self._problem.prior
-        root = self._solver.root(point)
-        loss = objective.loss if isinstance(objective, LinearObjective) else None
+        objective, mass = self._problem.objective, self._problem.mass
+        root = self._solver.coordinates(point).basis
+        loss = objective.as_regression().loss if objective.has(Capability.REGRESSION) else None
         if self._sampling.weighted and not (loss and loss.has_dispersion):
             raise InputError(
                 "Sampling weights have no scale, so they give this loss no model covariance. "
                 "Use the sandwich, or frequency= if they are counts."
             )
-        if isinstance(objective, LinearObjective):
+        if objective.has(Capability.REGRESSION):
+            objective = objective.as_regression()
             eta, loss = self._solver.setting_at(point).eta, objective.loss
             z = objective.predictor(self._solver.fits[point][None])
-            information = loss.information(z, objective.response, eta) if loss.likelihood else 1
-            white = objective.around(self._solver.fits[point], root)
-            root = root @ inverse_root(white.gram((information * prior).view(1, -1))[0])
+            information = (
+                loss.information(z, objective.response, eta)
+                if objective.has(Capability.LIKELIHOOD)
+                else 1
+            )
+            white = objective.in_coordinates(self._solver.coordinates(point))
+            root = root @ inverse_root(white.design.gram((information * mass).view(1, -1))[0])
         covariance = root @ root.T * self._dispersion(point) / self._sampling.n_observations
         self._check_model(point, covariance.diagonal())
         return covariance
 
     def _dispersion(self, point: int) -> float:
         """Pearson's dispersion, or its analogue for a robust loss with identical errors."""
-        objective, prior = self._problem.objective, self._problem.prior
-        if not isinstance(objective, LinearObjective):
+        objective, mass = self._problem.objective, self._problem.mass
+        if not objective.has(Capability.REGRESSION):
             return 1.0
+        objective = objective.as_regression()
         loss, y, eta = objective.loss, objective.response, self._solver.setting_at(point).eta
-        if loss.likelihood and not loss.has_dispersion:
+        if objective.has(Capability.LIKELIHOOD) and not loss.has_dispersion:
             return 1.0
-        if isinstance(self._solver, QuantileSolver) and eta is not None:
-            return float(eta * (1 - eta) / (prior @ self._solver.density(point)) ** 2)
+        if objective.has(Capability.CHECK_LOSS) and eta is not None:
+            return float(eta * (1 - eta) / (mass @ self._solver.row_curvatures(point)) ** 2)
         z = objective.predictor(self._solver.fits[point][None])
-        curvature = 1 if loss.likelihood else loss.curvature(z, y, eta) @ prior
+        curvature = 1 if objective.has(Capability.LIKELIHOOD) else loss.curvature(z, y, eta) @ mass
         n = self._sampling.n_observations
         unbiased = n / (n - len(self._problem.terms)) if n > len(self._problem.terms) else np.nan
-        return float(loss.slope_(z, y, eta).square() @ prior / curvature**2) * unbiased
+        return float(loss.slope_(z, y, eta).square() @ mass / curvature**2) * unbiased
 
     def _profile(self, cutoff: float) -> Tensor:
         self._require_plain_rows("A profile likelihood")
         objective = self._problem.objective
-        robust = isinstance(objective, LinearObjective) and not objective.loss.likelihood
-        if robust or self._sampling.weighted:
+        if not objective.has(Capability.LIKELIHOOD) or self._sampling.weighted:
             raise InputError(
                 "A profile likelihood needs a loss that is a likelihood, and no sampling "
                 "weights. Use method='wald', or gms.bootstrap."

@@ -8,21 +8,21 @@ from typing import Any
 
 import pandas as pd
 
-from gms.errors import InputError, listed
-from gms.model.arrays import Design, check_column, complete_rows, extra_column
+from gms.basics.errors import InputError, listed
+from gms.basics.rows import Rows, as_table, column_names, row_labels
+from gms.model.arrays import LabelledDesign, check_column, complete_rows, extra_column
 from gms.model.columns import Column, check_not_numbers
 from gms.model.encoder import Encoder, within_reach
 from gms.model.expressions import Expression
 from gms.model.names import Namespace
 from gms.model.syntax import sides
-from gms.rows import Rows, as_table, column_names, row_labels
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     """A formula's arrays, for the rows that had no missing value."""
 
-    design: Design
+    design: LabelledDesign
     response: pd.Series
     extras: dict[str, Any]
     rows: Rows
@@ -66,7 +66,9 @@ def read_formula(
     if encoder.offset is not None:
         given["offset"] = encoder.shift(rows)
     origins = encoder.origins
-    design = Design(values, list(origins), list(origins.values()), partial(encoder.rounding, rows))
+    design = LabelledDesign(
+        values, list(origins), list(origins.values()), partial(encoder.rounding, rows)
+    )
     n_lagged = int((~within_reach(_expressions(encoder), len(table))).sum())
     return Table(design, response, given, Rows(index, kept, n_lagged), encoder)
 

@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, listed
+from gms.basics.errors import InputError, listed
+from gms.basics.rows import Rows, as_table, is_table, row_labels, unboxed
 from gms.model.arrays import complete_rows, distinct, extra_column, numbers, plain
-from gms.rows import Rows, as_table, is_table, row_labels, unboxed
 
 # The chance of a pair of counts is a sum with a term for each unit of the smaller.
 MAX_COUNT = 100_000

@@ -10,11 +10,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.errors import ConvergenceWarning, InputError, check_choice, check_count, listed, warn
-from gms.grid import Grid, Setting
-from gms.hardware import Device, as_device, precise_device
-from gms.losses import NAMED_LOSSES, LinearObjective, Loss, Objective
-from gms.losses.composite import ComponentSum
+from gms.basics.capabilities import Capability
+from gms.basics.devices import Device, as_device, precise_device
+from gms.basics.errors import (
+    ConvergenceWarning,
+    InputError,
+    check_choice,
+    check_count,
+    listed,
+    warn,
+)
+from gms.basics.grid import Grid, Setting
+from gms.basics.pickling import Portable
+from gms.basics.rows import Rows
+from gms.designs.blocks import as_matrix, on_device
+from gms.losses import NAMED_LOSSES, Loss
 from gms.model import arrays, items
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
@@ -23,14 +33,15 @@ from gms.model.own_loss import read_own_loss
 from gms.model.penalising import with_penalty
 from gms.model.rank import check_rank
 from gms.model.sampling import Sampling, read_sampling
+from gms.objectives.base import Objective
+from gms.objectives.composite import ComponentSum
+from gms.objectives.regression import Regression
 from gms.penalties import ElasticNet, Penalty
-from gms.pickling import Portable
-from gms.rows import Rows
 from gms.solvers import Problem, Solution, Status, solver_for
-from gms.tall import as_matrix, moved
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
-from gms.weights.schemes import UserSampler, as_scheme
+from gms.weights.own_sampler import UserSampler
+from gms.weights.schemes import as_scheme
 
 
 class Model(Portable):
@@ -84,7 +95,7 @@ class Model(Portable):
         read = arrays.design_matrix(X)
         design, terms = read.values, read.terms
         sampling = read_sampling(len(design), block=block, **by_row)
-        response, success = arrays.response(y, loss, sampling.prior > 0)
+        response, success = arrays.response(y, loss, sampling.mass > 0)
         data = [response]
         if offset is not None:
             data.append(arrays.numbers("offset", arrays.one_per_row("offset", offset, len(design))))
@@ -95,7 +106,7 @@ class Model(Portable):
                 "with its own frequency."
             )
         matrix = as_matrix(design)
-        check_rank(read, matrix, sampling.prior > 0, penalty, takes_penalty=loss.smooth)
+        check_rank(read, matrix, sampling.mass > 0, penalty, takes_penalty=loss.smooth)
         if isinstance(X, pd.DataFrame):
             self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
 
@@ -104,7 +115,7 @@ class Model(Portable):
         title = f"{loss.name[0].upper()}{loss.name[1:]} loss"
         title += f" ({loss.eta:g})" if isinstance(loss.eta, float) else ""
         title += f", success is {success!r}" if success else ""
-        objective = LinearObjective(loss, moved(matrix, precise_device(device)), *tensors)
+        objective = Regression.of(loss, on_device(matrix, precise_device(device)), *tensors)
         start = tensors[0].new_zeros(len(terms))
         self._assemble(objective, start, terms, sampling, penalty, device, title)
         labels = binary_labels(y, response) if success else None
@@ -209,20 +220,20 @@ class Model(Portable):
         device: torch.device,
         title: str,
     ) -> None:
-        loss = objective.loss if isinstance(objective, LinearObjective) else None
-        prior, frequency = (
+        loss = objective.has(Capability.REGRESSION)
+        mass, frequency = (
             torch.from_numpy(a).to(start).expand(objective.n_rows)
-            for a in (sampling.prior, sampling.frequency)
+            for a in (sampling.mass, sampling.frequency)
         )
-        grid = Grid(eta=loss.eta if loss else None)
-        problem = Problem(objective, prior, frequency, sampling.units, terms, grid, start, device)
+        grid = Grid(eta=objective.eta[0])
+        problem = Problem(objective, mass, frequency, sampling.units, terms, grid, start, device)
         if penalty is not None:
             problem = with_penalty(problem, penalty)
             lam = problem.grid.lam
             title += f"; {penalty!r}" + (f", lam = {lam:g}" if isinstance(lam, float) else "")
         self.solver, self.sampling = solver_for(problem), sampling
         lines = (title, ", ".join([f"{objective.n_rows} rows", *sampling.notes]))
-        name, smooth = (loss.name, loss.smooth) if loss else (objective.name, True)
+        name, smooth = objective.name, objective.has(Capability.SMOOTH)
         self.description = Description(
             tuple(terms),
             problem.grid,
@@ -231,7 +242,7 @@ class Model(Portable):
             sampling.unit,
             smooth,
             penalty is not None,
-            loss is not None and len(objective.data) > 2,
+            loss and len(objective.data) > 2,
         )
         self.reader = RowReader(objective, tuple(terms), sampling.mean_weight is not None)
 
@@ -246,17 +257,22 @@ class Model(Portable):
         self.description = replace(self.description, lines=(*heading, title, counts))
 
     @property
+    def problem(self) -> Problem:
+        """What the solver is given. Internal."""
+        return self.solver.problem
+
+    @property
     def terms(self) -> list[str]:
         return list(self.description.terms)
 
     @property
     def n_rows(self) -> int:
         """The rows in use, and so the length of a weight vector."""
-        return self.solver.problem.objective.n_rows
+        return self.problem.objective.n_rows
 
     def to(self, device: Device) -> "Model":
         """The same model, solved on another device."""
-        problem, device = self.solver.problem, as_device(device)
+        problem, device = self.problem, as_device(device)
         if device == problem.device:
             return self
         twin = copy(self)
@@ -269,7 +285,7 @@ class Model(Portable):
         return Fit(self.solver, self.description, self.sampling)
 
     def solve(self, w: Any, lam: Any = None, eta: Any = None, *, status: bool = False) -> Any:
-        """Exact estimates, (B, p), for (B, n) row weights, which multiply the prior weights.
+        """Exact estimates, (B, p), for (B, n) row weights, which multiply the sampling weights.
 
         `lam` and `eta` are one value, or one for each weight vector. Tensors in give tensors
         out, and anything else NumPy. A draw with no estimate is a row of NaN and gives a
@@ -297,11 +313,10 @@ class Model(Portable):
         return ExactMap(solver, self.description, chosen, self.reader.encoder, self._rows)
 
     def _check_setting(self, setting: Setting) -> None:
-        objective = self.solver.problem.objective
         if setting.lam is not None and (setting.lam < 0).any():
             raise InputError("lam must not be negative.")
-        if setting.eta is not None and isinstance(objective, LinearObjective):
-            low, high = objective.loss.eta_range
+        if setting.eta is not None:
+            _, low, high = self.problem.objective.eta
             if not ((setting.eta > low) & (setting.eta < high)).all():
                 raise InputError(f"eta must lie strictly between {low:g} and {high:g}.")
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError, listed
+from gms.basics.errors import InputError, listed
+from gms.basics.rows import aligned, as_pandas, covers
 from gms.model.expressions import Expression
 from gms.model.operations import FUNCTIONS
 from gms.model.syntax import hint, python_of
-from gms.rows import aligned, as_pandas, covers
 
 # Methods that look values up, so need a column as it is stored and take no other rows' values.
 LOOKUPS = ("map", "replace", "isin", "astype")

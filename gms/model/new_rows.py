@@ -8,12 +8,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, listed
-from gms.losses import LinearObjective, Objective
+from gms.basics.capabilities import Capability
+from gms.basics.errors import InputError, listed
+from gms.basics.rows import as_pandas, is_table, new_table, row_labels
 from gms.model.arrays import check_same_order, complete_rows, extra_column, numbers, one_per_row
 from gms.model.items import ItemCoder
 from gms.model.sampling import row_weights
-from gms.rows import as_pandas, is_table, new_table, row_labels
+from gms.objectives.base import Objective
+from gms.objectives.regression import Regression
 from gms.weight_map import named_columns
 
 if TYPE_CHECKING:
@@ -53,15 +55,15 @@ class RowReader:
         data = tuple(map(as_pandas, data))
         if not data or not len(data[0]):
             return None
-        has_offset = isinstance(self.template, LinearObjective) and self.template.offset is not None
+        has_offset = self.template.has(Capability.REGRESSION) and len(self.template.data) > 2
         for name, expected in (("weights", self.weighted), ("offset", has_offset)):
             if expected != (extras.get(name) is not None):
                 need = "has, so new rows need" if expected else "lacks, so new rows cannot have"
                 raise InputError(f"The model {need} {name}=.")
-        linear = isinstance(self.template, LinearObjective)
+        linear = self.template.has(Capability.REGRESSION)
         objective = self._linear(data, extras.get("offset")) if linear else self._own(data)
-        prior = row_weights("weights", extras.get("weights"), objective.n_rows)
-        return objective, self._tensor(prior)
+        mass = row_weights("weights", extras.get("weights"), objective.n_rows)
+        return objective, self._tensor(mass)
 
     def _from_table(
         self, rows: Any, extras: dict[str, Any]
@@ -97,10 +99,9 @@ class RowReader:
         return (encoder.design(inputs), encoder.outcome(inputs)), given
 
     def _linear(self, data: tuple[Any, ...], offset: Any) -> Objective:
-        assert isinstance(self.template, LinearObjective)
         if len(data) != 2:
             raise InputError("New rows come as two arrays, X and y.")
-        loss, design = self.template.loss, data[0]
+        loss, design = self.template.as_regression().loss, data[0]
         labelled = isinstance(design, pd.DataFrame | pd.Series)
         design = named_columns(design if labelled else numbers("X", design), self.terms)
         y = one_per_row("y", data[1], len(design))
@@ -120,7 +121,7 @@ class RowReader:
             raise InputError(f"The {loss.name} loss needs a response that is {loss.response_rule}.")
         if offset is not None:
             offset = self._tensor(numbers("offset", one_per_row("offset", offset, len(design))))
-        return LinearObjective(loss, self._tensor(design), response, offset)
+        return Regression.of(loss, self._tensor(design), response, offset)
 
     def _own(self, data: tuple[Any, ...]) -> Objective:
         arrays, known = [], self.template.data

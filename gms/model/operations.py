@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from gms.errors import InputError
-from gms.limits import MAX_LEVELS, memory_budget
+from gms.basics.errors import InputError
+from gms.basics.limits import MAX_LEVELS, memory_budget
 from gms.model.syntax import BRACKETS
 
 # formulaic's own exp10 is x**10.

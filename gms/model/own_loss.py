@@ -8,13 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
-from gms.losses import AutogradObjective
-from gms.losses.composite import ComponentSum, OwnComposite
-from gms.losses.predictor import with_predictors
+from gms.basics.errors import InputError
+from gms.designs.blocks import Matrix, as_matrix, is_mapped, on_device
 from gms.model.arrays import check_same_order, distinct, matrix_of, numbers, plain
 from gms.model.separate_rows import check_rows_are_separate
-from gms.tall import Matrix, as_matrix, is_mapped, moved
+from gms.objectives.autograd import AutogradObjective
+from gms.objectives.composite import ComponentSum, OwnComposite
+from gms.objectives.traced import traced
 
 TRIAL_ROWS = 2000
 
@@ -29,7 +29,9 @@ def read_own_loss(
     """The objective, the starting values and the terms' names."""
     arrays = list(data) if isinstance(data, tuple | list) else [data]
     check_same_order(**{f"data[{i}]": array for i, array in enumerate(arrays)})
-    tensors = tuple(moved(_matrix(f"data[{i}]", array), device) for i, array in enumerate(arrays))
+    tensors = tuple(
+        on_device(_matrix(f"data[{i}]", array), device) for i, array in enumerate(arrays)
+    )
     lengths = [len(tensor) if tensor.shape else 0 for tensor in tensors]
     if len(set(lengths)) != 1 or not lengths[0]:
         raise InputError(f"Mismatched lengths: each data array needs the same rows, not {lengths}.")
@@ -51,7 +53,7 @@ def read_own_loss(
         tensors = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
     objective = AutogradObjective(function, tensors, *abilities)
     if not (composite or is_mapped(*tensors)):
-        objective = with_predictors(objective, points)
+        objective = traced(objective, points)
     elif isinstance(function, ComponentSum):
         objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
     if not (finite := objective.losses(theta[None])[0].isfinite()).all():

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from gms.errors import InputError, option
-from gms.grid import as_axis
-from gms.losses import LinearObjective
+from gms.basics.errors import InputError
+from gms.basics.grid import as_axis
+from gms.designs.blocks import Matrix, rowwise, triangle
 from gms.penalties import ElasticNet, Penalty
-from gms.solvers import Problem, ProximalSolver
-from gms.tall import Matrix, rowwise, triangle
+from gms.solvers import PenalisedSolver, Problem
 
 
 def unpenalised_columns(
@@ -29,17 +28,10 @@ def unpenalised_columns(
 
 
 def with_penalty(problem: Problem, penalty: ElasticNet | Penalty) -> Problem:
-    objective = problem.objective
     if not isinstance(penalty, ElasticNet | Penalty):
         raise InputError("penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty.")
-    if isinstance(objective, LinearObjective) and not objective.loss.smooth:
-        raise InputError(
-            "A penalty needs a smooth loss. For a robust penalised fit use "
-            + option("gms.Huber", "--loss huber")
-            + "."
-        )
-    first = objective.data[0]
+    first = problem.objective.data[0]
     design = first if first.shape[1:] == problem.start.shape else None
-    problem = replace(problem, penalty=penalty.bind(problem.terms, design, problem.prior))
-    lam = penalty.lam or as_axis("lam", ProximalSolver(problem).automatic_path(), 0)
+    problem = replace(problem, penalty=penalty.bind(problem.terms, design, problem.mass))
+    lam = penalty.lam or as_axis("lam", PenalisedSolver(problem).automatic_path(), 0)
     return replace(problem, grid=replace(problem.grid, lam=lam))

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from scipy.linalg import solve_triangular
 
-from gms.errors import InputError, listed, option
-from gms.model.arrays import Design
+from gms.basics.errors import InputError, listed, option
+from gms.designs.blocks import Matrix, extremes
+from gms.model.arrays import LabelledDesign
 from gms.model.penalising import unpenalised_columns
 from gms.penalties import ElasticNet, Penalty
-from gms.tall import Matrix, extremes
 
 # The share of a column's length that those before it must leave unexplained.
 TOLERANCE = 1e-9
@@ -58,7 +58,7 @@ def aliased_columns(triangle: np.ndarray, noise: np.ndarray | None) -> tuple[lis
 
 
 def check_rank(
-    design: Design,
+    design: LabelledDesign,
     matrix: Matrix,
     used: np.ndarray,
     penalty: ElasticNet | Penalty | None,
@@ -105,7 +105,7 @@ def check_rank(
     )
 
 
-def _noise(design: Design, used: np.ndarray, terms: list[str]) -> np.ndarray | None:
+def _noise(design: LabelledDesign, used: np.ndarray, terms: list[str]) -> np.ndarray | None:
     """The rounding in these columns, measured on some rows and scaled up to all of them."""
     rows = np.flatnonzero(used)
     some = rows[:: -(-len(rows) // SAMPLE_ROWS)]

@@ -1,11 +1,11 @@
-"""How the rows were sampled: prior weights, counts, clusters, strata and blocks."""
+"""How the rows were sampled: sampling weights, counts, clusters, strata and blocks."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gms.errors import InputError, check_count, keyword, warn
+from gms.basics.errors import InputError, check_count, keyword, warn
 from gms.model.arrays import labels, numbers, one_per_row, row_name
 from gms.weights.units import Units
 
@@ -14,12 +14,12 @@ FEW_CLUSTERS = 30
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """`prior` sums to one. `n_observations` is the number of rows in the expanded table.
+    """`mass` sums to one. `n_observations` is the number of rows in the expanded table.
 
     `frequency` has a single entry where every row is seen once.
     """
 
-    prior: np.ndarray
+    mass: np.ndarray
     frequency: np.ndarray
     units: Units
     unit: str
@@ -49,7 +49,7 @@ def read_sampling(
     counts = counts * (given > 0)
     if not counts.any():
         raise InputError("Every row has a weight or a frequency of zero.")
-    prior, row_counts = given / given.max() * counts, counts.clip(min=1)
+    mass, row_counts = given / given.max() * counts, counts.clip(min=1)
     row_counts = np.ones(1) if frequency is None else row_counts
     n_observations = float(counts.sum())
     notes = ["sampling weights"] if weights is not None else []
@@ -67,10 +67,10 @@ def read_sampling(
         notes.append(f"{len(units.stratum_sizes):,} strata")
         _check_strata(units.stratum_sizes, unit)
     weighted = bool(np.ptp(given[given > 0]) > 0)
-    mean_weight = None if weights is None else float(prior.sum() / n_observations * given.max())
-    prior /= prior.sum()
+    mean_weight = None if weights is None else float(mass.sum() / n_observations * given.max())
+    mass /= mass.sum()
     return Sampling(
-        prior, row_counts, units, unit, n_observations, weighted, tuple(notes), mean_weight
+        mass, row_counts, units, unit, n_observations, weighted, tuple(notes), mean_weight
     )
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.errors import InputError, warn
-from gms.mapped import mapping_of
+from gms.basics.errors import InputError, warn
+from gms.designs.mapped import mapping_of
 from gms.model.closures import with_arrays
 
 CONSEQUENCE = (

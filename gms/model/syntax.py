@@ -16,8 +16,8 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Operator
 from formulaic.parser.types.ordered_set import OrderedSet
 
-from gms.errors import InputError, keyword
-from gms.limits import MAX_TERMS
+from gms.basics.errors import InputError, keyword
+from gms.basics.limits import MAX_TERMS
 
 # formulaic expands a power through every ordered tuple of terms, about this many in a second.
 MAX_TUPLES = 100_000

@@ -1,28 +1,21 @@
-"""Exact solvers for many weight vectors at once: smooth, penalised and quantile."""
+"""Exact solvers for many weight vectors at once, and the choice among them."""
 
-from gms.losses import LinearObjective
-from gms.solvers.base import Linearisation, Solution, Solver, Status
+from gms.basics.capabilities import Capability
+from gms.solvers.base import Solver
+from gms.solvers.linearisation import Linearisation
+from gms.solvers.penalised.solver import PenalisedSolver
 from gms.solvers.problem import Problem
-from gms.solvers.proximal import ProximalSolver
-from gms.solvers.quantile import QuantileSolver
-from gms.solvers.smooth import SmoothSolver
+from gms.solvers.quantile.solver import QuantileSolver
+from gms.solvers.smooth.solver import SmoothSolver
+from gms.solvers.solution import Solution, Status
 
-__all__ = [
-    "Linearisation",
-    "Problem",
-    "ProximalSolver",
-    "QuantileSolver",
-    "SmoothSolver",
-    "Solution",
-    "Solver",
-    "Status",
-    "solver_for",
-]
+__all__ = ["Linearisation", "Problem", "Solution", "Solver", "Status", "solver_for"]
 
 
 def solver_for(problem: Problem) -> Solver:
+    """The solver for a problem, which refuses an objective that lacks what it needs."""
     if problem.penalty is not None:
-        return ProximalSolver(problem)
-    if isinstance(problem.objective, LinearObjective) and not problem.objective.loss.smooth:
+        return PenalisedSolver(problem)
+    if problem.objective.has(Capability.CHECK_LOSS):
         return QuantileSolver(problem)
     return SmoothSolver(problem)

@@ -1,97 +1,45 @@
-"""What a solver returns, and the part that all solvers share."""
+"""The part that all solvers share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from enum import IntEnum
 from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from gms.errors import listed, warn
-from gms.grid import Setting
-from gms.hardware import chunk_size, spans
-from gms.losses import LinearObjective
+from gms.basics.capabilities import Capability
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size, spans
+from gms.basics.errors import listed, warn
+from gms.basics.grid import Setting
+from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
+from gms.solvers.linearisation import Linearisation
 from gms.solvers.problem import Problem
-from gms.tall import Matrix, rowwise, squared_lengths
+from gms.solvers.solution import Solution
 
-
-class Status(IntEnum):
-    """How one solve ended."""
-
-    CONVERGED = 0
-    NOT_CONVERGED = 1
-    # No finite, unique minimum: the weights separate the data or leave a term without rows.
-    UNIDENTIFIED = 2
-
-
-@dataclass
-class Solution:
-    """Estimates, (B, ..., p), which are NaN unless the draw's `status` is CONVERGED.
-
-    `undetermined` counts, for each term, the solves in which it had no finite, unique value.
-    """
-
-    params: Tensor
-    status: Tensor
-    undetermined: Tensor
-
-    @classmethod
-    def of(cls, params: Tensor, status: Tensor, flat: Tensor | None = None) -> "Solution":
-        undetermined = status.new_zeros(params.shape[-1]) if flat is None else flat.sum(0)
-        return cls(params.masked_fill_(status[..., None] != 0, torch.nan), status, undetermined)
-
-    @classmethod
-    def blank(cls, n_draws: int, like: Tensor) -> "Solution":
-        """Room for `n_draws` estimates shaped like `like`, none of them solved yet."""
-        status = torch.full((n_draws, *like.shape[:-1]), Status.NOT_CONVERGED, device=like.device)
-        params = like.new_full((n_draws, *like.shape), torch.nan)
-        return cls(params, status, status.new_zeros(like.shape[-1]))
-
-    def __setitem__(self, where: object, part: "Solution") -> None:
-        self.params[where], self.status[where] = part.params, part.status  # type: ignore[index]
-        self.undetermined += part.undetermined
-
-
-@dataclass(frozen=True, eq=False)
-class Linearisation:
-    """The estimate's first-order response to the weights, at one full-data fit.
-
-    Attributes:
-        scores: each row's centred pull on the estimating equations, (n, p).
-        hessian: the curvature of the smooth part of a penalised objective, (p, p).
-        root: R, with R R' the inverse curvature on the terms that are free to move. Applying
-            R twice keeps the accuracy that forming the inverse would lose.
-        l1_strength, subgradient: an l1 penalty's slope and its share in use, in [-1, 1].
-    """
-
-    scores: Matrix
-    root: Tensor
-    hessian: Tensor | None = None
-    l1_strength: Tensor | None = None
-    subgradient: Tensor | None = None
-
-    @cached_property
-    def influence(self) -> Matrix:
-        return self.scores @ -self.root @ self.root.T
-
-
-def shortest_decimal(values: Tensor, noise: Tensor) -> Tensor:
-    """Values that are within `noise` of a much shorter decimal, such as 0 or 3.5, are put on it.
-
-    Ties and perfect fits give such estimates, and noise around them would decide a p-value.
-    """
-    digits = -(1000 * noise).log10().ceil()
-    unit = 10 ** digits.abs()  # a whole number, and so exact
-    short = torch.where(digits > 0, (values * unit).round() / unit, (values / unit).round() * unit)
-    return torch.where((values - short).abs() < noise, short + 0.0, values)
+# Linearisations are kept up to this many numbers (64 MB); on a longer grid, only the latest is.
+MAX_KEPT_CELLS = 2**23
+# A chunk has at most this many draws, and if memory allows enough for fast matrix products.
+MAX_CHUNK, MIN_CHUNK = 4096, 32
+# One minus a leverage is kept above this, so that a row that is fitted exactly stays finite.
+MIN_REMAINDER = 0.01
 
 
 class Solver(ABC):
     """Maps (B, n) resampling weights to exact estimates, starting from the full-data fits."""
 
+    # What it needs of an objective, and how it refuses one that lacks something.
+    needs: ClassVar[Capability]
+    name = "The exact solver"
+    remedy = "a smooth loss, or gms.Quantile"
+
     def __init__(self, problem: Problem) -> None:
+        problem.objective.require(self.needs, self.name, self.remedy)
         self.problem = problem
+        self._linearisations: dict[int, Linearisation] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_linearisations": {}}  # a worker makes its own, if it needs any
 
     @property
     @abstractmethod
@@ -99,15 +47,31 @@ class Solver(ABC):
         """The full-data estimate at each grid point, (G, p). Raises if there is none."""
 
     @abstractmethod
-    def linearise(self, point: int) -> Linearisation: ...
-
-    def root(self, point: int) -> Tensor:
-        """`linearise(point).root`, which some solvers have without the rest."""
-        return self.linearise(point).root
-
-    @abstractmethod
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         """Solve one chunk whose settings lie closest to the grid point `point`."""
+
+    @abstractmethod
+    def _linearise(self, point: int) -> Linearisation: ...
+
+    def linearise(self, point: int) -> Linearisation:
+        if (found := self._linearisations.get(point)) is None:
+            if self.fits.numel() * (len(self.problem.mass) + self.fits.shape[1]) > MAX_KEPT_CELLS:
+                self._linearisations = {}
+            found = self._linearisations[point] = self._linearise(point)
+        return found
+
+    def coordinates(self, point: int) -> Coordinates:
+        """Centred at the fit and whitened there; or only rescaled, where zeros must stay zeros."""
+        return Coordinates(self.fits[point], self.linearise(point).root)
+
+    def sandwich(self, points: range) -> Tensor:
+        """The joint covariance of the estimates at some grid points."""
+        return self.problem.variance(side_by_side(self.linearise(k).influence for k in points))
+
+    @property
+    def tied(self) -> bool:
+        """Whether estimates jump between a few values, as a discrete response's quantiles do."""
+        return False
 
     def deletion_influence(self, point: int) -> Matrix:
         """Each row's influence, (n, p), as the jackknife would find it but with no refit.
@@ -115,21 +79,25 @@ class Solver(ABC):
         Deleting a row moves a fit by its influence over one minus its leverage: exactly so for
         least squares. Where leverage is not defined, this is the plain influence.
         """
-        local = self.linearise(point)
+        influence = self.linearise(point).influence
         if self.problem.units.of_row is not None:
-            return local.influence
-        remainder = (1 - self.leverage(point)).clamp_(min=0.01)
-        return rowwise(torch.div, local.influence, remainder[:, None])
+            return influence
+        remainder = (1 - self.leverage(point)).clamp_(min=MIN_REMAINDER)
+        return rowwise(torch.div, influence, remainder[:, None])
+
+    def row_curvatures(self, point: int) -> Tensor:
+        """For a regression, what multiplies each row's x x' in the Hessian at a fit, (n,)."""
+        regression = self.problem.objective.as_regression()
+        return regression.curvatures(self.fits[point][None], self.setting_at(point).eta)[0]
 
     def leverage(self, point: int) -> Tensor:
         """The leverage of one observation in each row; zero where the loss does not define it."""
-        problem, objective = self.problem, self.problem.objective
-        if not (isinstance(objective, LinearObjective) and objective.loss.smooth):
-            return torch.zeros_like(problem.prior)
-        curvature = objective.curvatures(self.fits[point][None], self.setting_at(point).eta)[0]
-        whitened = objective.design @ self.root(point)
-        lengths = squared_lengths(whitened)
-        return lengths.mul_(curvature).mul_(problem.prior).div_(problem.frequency)
+        problem = self.problem
+        if not problem.objective.has(Capability.LEVERAGE):
+            return torch.zeros_like(problem.mass)
+        whitened = problem.objective.as_regression().matrix @ self.linearise(point).root
+        lengths = squared_lengths(whitened).mul_(self.row_curvatures(point))
+        return lengths.mul_(problem.mass).div_(problem.frequency)
 
     def check_minimum(self) -> None:  # noqa: B027
         """Warn if a cheap search finds a lower minimum than the fit."""
@@ -157,17 +125,17 @@ class Solver(ABC):
     def chunk(self) -> int:
         """How many weight vectors to solve at once."""
         cells = self.problem.objective.n_rows
-        least = min(32, 1 + 2**25 // cells)  # matrix products are slow on fewer
-        return min(chunk_size(cells, self.problem.device, least), 4096)
+        least = min(MIN_CHUNK, 1 + MIN_CHUNK * 2**20 // cells)
+        return min(chunk_size(cells, self.problem.device, least), MAX_CHUNK)
 
     def setting_at(self, point: int, n_draws: int = 1) -> Setting:
-        return self.problem.grid.at(point, n_draws).to(self.problem.prior.device)
+        return self.problem.grid.at(point, n_draws).to(self.problem.mass.device)
 
     def solve(self, weights: Tensor, setting: Setting) -> Solution:
         """One estimate for each weight vector, at its own setting: (B, p)."""
         solution = Solution.blank(len(weights), self.fits[0])
         nearest = self.problem.grid.nearest(setting, len(weights))
-        setting = setting.to(self.problem.prior.device)
+        setting = setting.to(self.problem.mass.device)
         for point in nearest.unique().tolist():
             for draws in (nearest == point).nonzero()[:, 0].split(self.chunk):
                 part = weights if len(draws) == len(weights) else weights[draws]

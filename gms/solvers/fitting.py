@@ -1,69 +1,61 @@
 """The full-data fit of a smooth, unpenalised loss, to machine precision or not at all."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from gms import tall
-from gms.errors import ConvergenceError, InputError, SeparationError, listed
-from gms.grid import Setting
-from gms.losses import LinearObjective, Objective
-from gms.solvers.base import Status, shortest_decimal
+from gms.basics.capabilities import Capability
+from gms.basics.coordinates import Coordinates
+from gms.basics.errors import ConvergenceError, InputError, SeparationError, listed
+from gms.basics.grid import Setting
+from gms.designs import blocks
+from gms.designs.blocks import Matrix
+from gms.objectives.base import Objective
 from gms.solvers.lbfgs import Lbfgs
 from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, exceeds, newton
-from gms.solvers.whitening import design_basis, flat_terms, whiten
-from gms.tall import Matrix
+from gms.solvers.solution import Status, shortest_decimal
+from gms.solvers.whitening import flat_terms, whitened
 
 MAX_GRADIENT_STEPS = 40
+# A user's start may be far off, where the curvature says little about the minimum. So Newton's
+# method first only travels, in rounds of this many steps, and whitens again after each.
+TRAVEL_STEPS = (5, 10)
 
 
-def rough_fit(objective: LinearObjective, prior: Tensor, basis: Tensor) -> Tensor:
-    """Least squares on the linked response, given the design's orthonormal basis."""
-    target = objective.loss.rough_predictor(objective.response)
-    if objective.offset is not None:
-        target = target - objective.offset
-    return basis @ ((prior * target) @ (objective.design @ basis))
-
-
-def typical_variance(scores: Matrix, prior: Tensor, theta: Tensor, basis: Tensor) -> float:
+def typical_variance(scores: Matrix, mass: Tensor, at: Coordinates) -> float:
     """The sandwich variance along an average whitened direction, kept above rounding error."""
-    size = torch.linalg.lstsq(basis.cpu(), theta.cpu()[:, None], rcond=0, driver="gels").solution
+    size = torch.linalg.lstsq(at.basis.cpu(), at.centre.cpu()[:, None], rcond=0, driver="gels")
     # It only sets tolerances, so some of many rows will do.
-    rows = some_rows(prior, 1 + tall.MAX_HELD_CELLS // 8 // len(theta))
-    spread = (scores[rows] * prior[rows, None]).square().sum(0).mean() / prior[rows].sum()
-    return max(float(spread), 1e-19 * float(size.square().sum()), 1e-280)
+    rows = some_rows(mass, 1 + blocks.MAX_HELD_CELLS // 8 // len(at.centre))
+    spread = (scores[rows] * mass[rows, None]).square().sum(0).mean() / mass[rows].sum()
+    return max(float(spread), 1e-19 * float(size.solution.square().sum()), 1e-280)
 
 
 def fit_smooth(
-    objective: Objective, prior: Tensor, setting: Setting, start: Tensor, terms: Sequence[str]
-) -> tuple[Tensor, Tensor]:
-    """The minimiser, and a basis that whitens the Hessian there."""
-    theta, basis = start, design_basis(objective, prior, len(terms))
-    origin = torch.zeros_like(start)
-    # A built-in loss starts close. A user's start may be far off, where the curvature says
-    # little about the minimum, so the first rounds only travel.
-    budgets = [5, 10, MAX_STEPS]
-    if isinstance(objective, LinearObjective):
-        theta, budgets = rough_fit(objective, prior, basis), [MAX_STEPS]
-    elif (near := objective.approach(prior, start)) is not None:
-        theta, budgets = near, [MAX_STEPS]
-    if objective.steady and (found := _by_gradients(objective, prior, setting.eta, theta, basis)):
-        return _tidied(*found)
-    for budget in budgets:
-        if len(budgets) > 1:
-            _check_derivatives(objective, prior, theta)
-        if not (isinstance(objective, LinearObjective) and objective.loss.location):
-            basis = whiten(objective, prior, setting.eta, theta, basis)
-        local = objective.around(theta, basis)
-        variance = typical_variance(local.scores(origin, setting.eta), prior, theta, basis)
-        moved, status = newton(local, prior[None], setting, origin[None], variance, budget)
-        theta = theta + basis @ moved[0]
+    objective: Objective, mass: Tensor, setting: Setting, start: Tensor, terms: Sequence[str]
+) -> Coordinates:
+    """Coordinates that are centred at the minimiser and whitened there."""
+    guess, eta = objective.first_guess(mass, start), setting.eta
+    at = guess or Coordinates.shifted(start)
+    if objective.has(Capability.STABLE_CURVATURE | Capability.ROW_LOSSES) and (
+        found := _by_gradients(objective, mass, eta, at)
+    ):
+        return _tidied(found)
+    for n_steps in (MAX_STEPS,) if guess else (*TRAVEL_STEPS, MAX_STEPS):
+        if not guess:
+            _check_derivatives(objective, mass, eta, at.centre)
+        if not objective.has(Capability.LOCATION):  # whose curvature needs no rescaling
+            at = whitened(objective, mass, eta, at)
+        local = objective.in_coordinates(at)
+        variance = typical_variance(local.scores(at.origin[0], eta), mass, at)
+        moved, status = newton(local, mass[None], setting, at.origin, variance, n_steps)
+        at = Coordinates(at.params(moved[0]), at.basis)
         if status[0] == Status.CONVERGED:
-            return _tidied(theta, whiten(objective, prior, setting.eta, theta, basis))
-
-    curvature = local.hessian(moved, prior[None], setting.eta)
-    flat = flat_terms(curvature, basis, CURVATURE_FLOOR)[0]
+            return _tidied(whitened(objective, mass, eta, at))
+    curvature = local.jacobian(moved, mass[None], eta)
+    flat = flat_terms(curvature, at.basis, CURVATURE_FLOOR)[0]
     if torch.linalg.eigvalsh(curvature.nan_to_num(0, 0, 0))[0, 0] < -1e-3:
         raise saddle_error(terms, flat)
     if status[0] == Status.NOT_CONVERGED and exceeds(curvature, CURVATURE_FLOOR)[0]:
@@ -75,35 +67,35 @@ def fit_smooth(
     raise separation_error(terms, flat)
 
 
-def _tidied(theta: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+def _tidied(fit: Coordinates) -> Coordinates:
     """Rounding leaves an error in each term that goes with the size of the whole fit."""
-    size = torch.linalg.solve_ex(basis, theta).result.norm().nan_to_num(0, 0)
-    return shortest_decimal(theta, 1e-14 * size * basis.norm(dim=1)), basis
+    size = torch.linalg.solve_ex(fit.basis, fit.centre).result.norm().nan_to_num(0, 0)
+    return replace(fit, centre=shortest_decimal(fit.centre, 1e-14 * size * fit.basis.norm(dim=1)))
 
 
 def _by_gradients(
-    objective: Objective, prior: Tensor, eta: Tensor | None, start: Tensor, basis: Tensor
-) -> tuple[Tensor, Tensor] | None:
+    objective: Objective, mass: Tensor, eta: Tensor | None, at: Coordinates
+) -> Coordinates | None:
     """`fit_smooth` with one whole Hessian, unless there is any doubt about the result."""
-    rows = some_rows(prior, max(8 * len(start), tall.MAX_HELD_CELLS // 4 // len(start)))
-    origin, weights = torch.zeros_like(start), prior[rows] / prior[rows].sum()
-    sampled = objective.rows(rows).around(start, basis).hessian(origin[None], weights[None], eta)
-    if (root := _inverse_cholesky(sampled[0], 1e-7)) is None:
+    rows = some_rows(mass, max(8 * len(at.centre), blocks.MAX_HELD_CELLS // 4 // len(at.centre)))
+    sample, weights = objective.rows(rows).in_coordinates(at), mass[rows] / mass[rows].sum()
+    if (root := _inverse_cholesky(sample.jacobian(at.origin, weights[None], eta)[0], 1e-7)) is None:
         return None
-    local, search = objective.around(start, basis := basis @ root), Lbfgs(origin[None])
+    at = Coordinates(at.centre, at.basis @ root)
+    local, search = objective.in_coordinates(at), Lbfgs(at.origin)
     # Near enough for the Hessian to be that of the minimum, which a last Newton step then reaches.
-    limit = min(1e-16, 1e-9 * typical_variance(local.scores(origin, eta), prior, start, basis))
+    limit = min(1e-16, 1e-9 * typical_variance(local.scores(at.origin[0], eta), mass, at))
     for _ in range(MAX_GRADIENT_STEPS):
-        gradient = local.gradient(search.points, prior[None], eta)
+        gradient = local.gradient(search.points, mass[None], eta)
         if not gradient.square().sum() > limit:
             break
         search.advance(gradient)
     if not gradient.square().sum() <= limit:
         return None
     # With little curvature left, it may be on the way to infinity.
-    if (root := _inverse_cholesky(local.hessian(search.points, prior[None], eta)[0], 1e-3)) is None:
+    if (root := _inverse_cholesky(local.jacobian(search.points, mass[None], eta)[0], 1e-3)) is None:
         return None
-    return start + basis @ (search.points[0] - gradient[0] @ root @ root.T), basis @ root
+    return at.then(Coordinates(search.points[0] - gradient[0] @ root @ root.T, root))
 
 
 def _inverse_cholesky(matrix: Tensor, floor: float) -> Tensor | None:
@@ -114,9 +106,9 @@ def _inverse_cholesky(matrix: Tensor, floor: float) -> Tensor | None:
     return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix).T, identity, upper=True)
 
 
-def some_rows(prior: Tensor, count: int) -> Tensor:
+def some_rows(mass: Tensor, count: int) -> Tensor:
     """At least `count` rows that have weight, or all of them: a random one from each run."""
-    rows = prior.nonzero()[:, 0]
+    rows = mass.nonzero()[:, 0]
     run = max(1, len(rows) // count)
     # Even spacing would meet a single arm or season, where those alternate.
     places = torch.randint(run, (len(rows) // run,), generator=torch.Generator().manual_seed(0))
@@ -144,8 +136,10 @@ def separation_error(terms: Sequence[str], flat: Tensor) -> SeparationError:
     )
 
 
-def _check_derivatives(objective: Objective, prior: Tensor, theta: Tensor) -> None:
-    hessian = objective.hessian(theta[None], prior[None])
+def _check_derivatives(
+    objective: Objective, mass: Tensor, eta: Tensor | None, theta: Tensor
+) -> None:
+    hessian = objective.jacobian(theta[None], mass[None], eta)
     if not hessian.isfinite().all():
         raise InputError(
             "The loss has non-finite derivatives at the starting values or near them. Start "

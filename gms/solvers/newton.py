@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gms.grid import Setting
-from gms.losses import Objective
-from gms.solvers.base import Status
+from gms.basics.grid import Setting
+from gms.objectives.base import Objective
+from gms.solvers.solution import Status
 
 MAX_STEPS = 300
 # Whitened curvature below this means that the minimum is at infinity or is not unique.
@@ -117,7 +117,7 @@ def newton(
 
     def propose(points: Tensor, draws: Tensor, damping: Tensor) -> Proposal:
         at = (points, weights[draws], setting[draws].eta)
-        gradient, hessian = objective.gradient(*at), objective.hessian(*at)
+        gradient, hessian = objective.gradient(*at), objective.jacobian(*at)
         step = -solve_factored(damped_cholesky(hessian, damping), gradient)
         gain = -(gradient * step).sum(1)
         status = torch.full_like(draws, Status.NOT_CONVERGED)

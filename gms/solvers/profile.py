@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from gms.errors import ConvergenceWarning, listed, warn
-from gms.hardware import chunk_size
-from gms.losses import Objective
-from gms.solvers.base import Solver, Status
+from gms.basics.devices import chunk_size
+from gms.basics.errors import ConvergenceWarning, listed, warn
+from gms.objectives.base import Objective
+from gms.solvers.base import Solver
 from gms.solvers.newton import Proposal, damped_cholesky, descend, solve_factored
+from gms.solvers.solution import Status
 
 
 def profile_ends(solver: Solver, point: int, variance: float, cutoff: float) -> Tensor:
@@ -15,13 +16,14 @@ def profile_ends(solver: Solver, point: int, variance: float, cutoff: float) -> 
 
     `variance` is the dispersion over the number of observations.
     """
-    problem, theta, basis = solver.problem, solver.fits[point], solver.linearise(point).root
-    local, eta = problem.objective.around(theta, basis), solver.setting_at(point).eta
+    problem, fit = solver.problem, solver.coordinates(point)
+    theta, basis = fit.centre, fit.basis
+    local, eta = problem.objective.in_coordinates(fit), solver.setting_at(point).eta
     # In whitened coordinates, fixing a term fixes the distance along its row of the basis.
     axes = basis / basis.norm(dim=1, keepdim=True)
     size = chunk_size(local.n_rows + len(theta) ** 2, theta.device, least=8)
     distances = [
-        _distances(local, problem.prior[None], eta, part, variance, cutoff)
+        _distances(local, problem.mass[None], eta, part, variance, cutoff)
         for part in torch.cat([-axes, axes]).split(size)
     ]
     margins = torch.cat(distances).view(2, -1) * basis.norm(dim=1)
@@ -33,7 +35,7 @@ def profile_ends(solver: Solver, point: int, variance: float, cutoff: float) -> 
 
 def _distances(
     objective: Objective,
-    prior: Tensor,
+    mass: Tensor,
     eta: Tensor | None,
     axes: Tensor,
     variance: float,
@@ -43,23 +45,23 @@ def _distances(
     identity = torch.eye(axes.shape[1], dtype=axes.dtype, device=axes.device)
 
     def value(points: Tensor, draws: Tensor) -> Tensor:
-        return objective.value(points, prior.expand(len(points), -1), eta)
+        return objective.value(points, mass.expand(len(points), -1), eta)
 
     def propose(points: Tensor, draws: Tensor, damping: Tensor) -> Proposal:
-        weights, along = prior.expand(len(points), -1), axes[draws, :, None] * axes[draws, None]
+        weights, along = mass.expand(len(points), -1), axes[draws, :, None] * axes[draws, None]
         across = identity - along
         gradient = (across @ objective.gradient(points, weights, eta)[..., None])[..., 0]
-        hessian = across @ objective.hessian(points, weights, eta) @ across + along
+        hessian = across @ objective.jacobian(points, weights, eta) @ across + along
         step = -solve_factored(damped_cholesky(hessian, damping), gradient)
         gain = -(gradient * step).sum(1)
         return Proposal(step, gain, torch.where(gain < 1e-6 * variance, 0, Status.NOT_CONVERGED))
 
-    least = objective.value(torch.zeros_like(axes[:1]), prior, eta)
+    least = objective.value(torch.zeros_like(axes[:1]), mass, eta)
     distance = torch.full_like(axes[:, 0], cutoff * variance**0.5)
     points = distance[:, None] * axes
     for _ in range(40):
         points, status = descend(value, propose, points)
-        weights = prior.expand(len(points), -1)
+        weights = mass.expand(len(points), -1)
         root = (2 * (objective.value(points, weights, eta) - least) / variance).sqrt()
         slope = (objective.gradient(points, weights, eta) * axes).sum(1) / (variance * root)
         stretch = (1 + (cutoff - root) / (slope * distance)).clamp(0.5, 2)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from gms.losses import LinearObjective, Objective
-from gms.tall import rowwise, triangle
+from gms.basics.coordinates import Coordinates
+from gms.objectives.base import Objective
 
 
 def inverse_root(matrix: Tensor) -> Tensor:
@@ -19,21 +19,12 @@ def inverse_root(matrix: Tensor) -> Tensor:
     return (vectors * values.rsqrt()) @ vectors.T / scale[:, None]
 
 
-def design_basis(objective: Objective, prior: Tensor, n_terms: int) -> Tensor:
-    """A basis that makes the design orthonormal, by QR so that conditioning is not squared."""
-    identity = torch.eye(n_terms, dtype=prior.dtype, device=prior.device)
-    if not isinstance(objective, LinearObjective):
-        return identity
-    weighted = rowwise(lambda block, mass: block * mass.sqrt()[:, None], objective.design, prior)
-    return torch.linalg.solve_triangular(triangle(weighted), identity, upper=True)
-
-
-def whiten(
-    objective: Objective, prior: Tensor, eta: Tensor | None, theta: Tensor, basis: Tensor
-) -> Tensor:
-    """Refine `basis` so that the Hessian at `theta` is the identity in its coordinates."""
-    origin = torch.zeros_like(basis[:1])
-    return basis @ inverse_root(objective.around(theta, basis).hessian(origin, prior[None], eta)[0])
+def whitened(
+    objective: Objective, mass: Tensor, eta: Tensor | None, at: Coordinates
+) -> Coordinates:
+    """The same centre, with the basis refined so that the Hessian there is the identity."""
+    hessian = objective.in_coordinates(at).jacobian(at.origin, mass[None], eta)[0]
+    return Coordinates(at.centre, at.basis @ inverse_root(hessian))
 
 
 def flat_terms(curvature: Tensor, basis: Tensor, floor: float) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.hardware import chunk_size, spans
+from gms.basics.devices import chunk_size, spans
 from gms.weights.partition import Partition
 from gms.weights.schemes import Scheme
 from gms.weights.stream import WeightStream

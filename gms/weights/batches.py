@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
-from gms.rows import as_pandas
+from gms.basics.errors import InputError
+from gms.basics.rows import as_pandas
 
 
 def as_weight_batch(weights: Any, size: int, unit: str) -> Tensor:

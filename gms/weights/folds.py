@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms import limits
-from gms.errors import InputError, check_count, keyword
-from gms.rows import Rows
+from gms.basics import limits
+from gms.basics.errors import InputError, check_count, keyword
+from gms.basics.rows import Rows
 from gms.weights.stream import random_source
 from gms.weights.units import Units
 

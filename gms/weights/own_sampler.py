@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator as Rng
 
-from gms.errors import InputError, warn
+from gms.basics.errors import InputError, warn
 
 UserSampler = Callable[[Rng, int, int], np.ndarray]
 USAGE = (

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError, check_count, option
-from gms.limits import MAX_GROUPS
+from gms.basics.errors import InputError, check_count, option
+from gms.basics.limits import MAX_GROUPS
 from gms.weights.units import Units
 
 DEFAULT_GROUPS = 100

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.random import Generator as Rng
 
-from gms.errors import InputError, check_choice, keyword
+from gms.basics.errors import InputError, check_choice, keyword
 from gms.weights.own_sampler import OwnSampler
 from gms.weights.own_sampler import UserSampler as UserSampler
 from gms.weights.units import Units, group_sums

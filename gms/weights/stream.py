@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gms.errors import check_count
+from gms.basics.errors import check_count
 from gms.weights.own_sampler import n_watched
 from gms.weights.schemes import Scheme
 from gms.weights.units import Units

@@ -9,7 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from gms.tall import Matrix, group_totals, rowwise, summed
+from gms.designs.blocks import Matrix, group_totals, rowwise, sum_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Units:
 
     def total(self, function: Callable[[Tensor, Tensor], Tensor], sums: Matrix) -> Tensor:
         """Add up `function(sums, each)` by blocks of units, where `each` is one observation's."""
-        return summed(
+        return sum_blocks(
             lambda block, counts: function(block, block / counts.clamp(min=1)),
             sums,
             self._counts(sums),

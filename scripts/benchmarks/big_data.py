@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gms.basics.coordinates import Coordinates
+
 from designs import correlated_design
 from harness import alone, on_every_core, peak_gigabytes, timed
 
@@ -67,7 +69,9 @@ def against_plain_sgd():
         pilot = Pilot.of(model, observations, order)
         chains, schedule = Chains.at(0 * pilot.centre[None, None]), Schedule(0.1, 8000, 0.75)
         for part in order.split(10 * size):
-            rows = model.solver.problem.objective.rows(part).around(pilot.centre, pilot.basis)
+            rows = model.problem.objective.rows(part).in_coordinates(
+                Coordinates(pilot.centre, pilot.basis)
+            )
             batch = Batch.of(rows, None, None)
             for start in range(0, len(part), size):
                 step = batch[start : start + size]

@@ -52,18 +52,18 @@ def share_of_peak(n, p, n_draws):
     import torch
 
     import gms
-    from gms.losses import LinearObjective
+    from gms.objectives.regression import Regression
 
     model, flops = gms.Model(*logistic_design(n, p)[:2], loss="logistic"), {}
-    gradient = LinearObjective.gradient
+    gradient = Regression.gradient
 
     def counted(self, theta, weights, eta=None):
-        dtype = self.design.dtype
+        dtype = self.matrix.dtype
         flops[dtype] = flops.get(dtype, 0) + 2 * n * p * (len(theta) + len(weights))
         return gradient(self, theta, weights, eta)
 
     seconds = min(timed(gms.bootstrap, model, n_draws, seed=0)[1] for _ in range(ROUNDS))
-    with patch.object(LinearObjective, "gradient", counted):
+    with patch.object(Regression, "gradient", counted):
         gms.bootstrap(model, n_draws, seed=0)
     squares = {dtype: torch.randn(2048, 2048).to(dtype) for dtype in flops}
     peaks = {

@@ -40,7 +40,7 @@ def step_cost(table):
     from resampling.sgd import Chains, Schedule
 
     def timer(copies):
-        problem = gms.ising(np.tile(table, (copies, 1))).solver.problem
+        problem = gms.ising(np.tile(table, (copies, 1))).problem
         sampler = ComponentSampler("hyper", copies * N, ITEMS)
         descent = Descent(problem, Observations.of_rows(problem), sampler, Schedule(0.1))
         start, rng = Chains.at(problem.start[None]), np.random.default_rng(0)

@@ -50,7 +50,7 @@ STUDIES = {
 
 def paper_runs(models, step, sampler, rng):
     """For each length, each model's estimate and covariances."""
-    problems = [model.solver.problem for model in models]
+    problems = [model.problem for model in models]
     stacked = problems[0].objective.with_data([torch.cat([p.objective.data[0] for p in problems])])
     descent = Descent(problems[0].on_rows(stacked), None, sampler, Schedule(step))
     chains = Chains.at(torch.zeros(len(models), len(problems[0].terms)))
@@ -101,7 +101,7 @@ if __name__ == "__main__":
     for recipe in sys.argv[1:] or ("paper", "default"):
         for name, ((make, truth, step), n_paper, n_default, samplings) in STUDIES.items():
             models = [make(seed) for seed in range(n_paper if recipe == "paper" else n_default)]
-            count = len(models[0].solver.problem.objective.component_weights)
+            count = len(models[0].problem.objective.component_weights)
             for sampling, window in samplings.items():
                 if recipe == "paper":
                     sampler = ComponentSampler(sampling, N, count, window)

@@ -13,7 +13,8 @@ import torch
 
 import gms
 import resampling
-from gms.losses import NAMED_LOSSES, LinearObjective
+from gms.losses import NAMED_LOSSES
+from gms.objectives.regression import Regression
 from resampling.batches import Batch
 from resampling.passage import PathSums
 from resampling.pivots import RandomScaling, StudentT
@@ -35,7 +36,7 @@ def rows(loss, theta, count):
     X = torch.randn(count, len(theta))
     z = X @ theta
     y = z + torch.randn(count) if loss == "linear" else (torch.rand(count) < z.sigmoid()).float()
-    return Batch.of(LinearObjective(NAMED_LOSSES[loss], X, y), None, None)
+    return Batch.of(Regression.of(NAMED_LOSSES[loss], X, y), None, None)
 
 
 def paper_trials(loss, p, n, n_trials):

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import pandas as pd
 
+from gms.basics.errors import InputError
 from gms.cli.tables.cells import tidy
 from gms.cli.tables.options import RawTable, most_rows, too_many_rows
-from gms.errors import InputError
 
 
 @contextmanager

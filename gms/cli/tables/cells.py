@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gms.basics.errors import InputError, listed, warn
 from gms.cli.tables import numerals
 from gms.cli.tables.options import Cell, RawTable, Reading, Role
-from gms.errors import InputError, listed, warn
 
 # "None" and "-" are not here: they can be a level, or mean zero.
 MISSING = frozenset(

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gms.basics.errors import InputError, warn
 from gms.cli.tables import numerals
 from gms.cli.tables.cells import MISSING_NUMBER, ColumnReader, quoted, tidy, whole_if_possible
 from gms.cli.tables.options import Role
-from gms.errors import InputError, warn
 
 NO_ANSWER = re.compile(
     r"\b(refus|declin|missing|unknown|do(n.?t| not) know|dk\b|no (answer|response)|skip"

@@ -13,9 +13,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
+from gms.basics.errors import InputError
 from gms.cli.tables import layout
 from gms.cli.tables.options import RawTable, Reading
-from gms.errors import InputError
 
 # The UTF-32 marks come first, since one of them starts with a UTF-16 mark.
 MARKS = {

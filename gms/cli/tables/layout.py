@@ -8,9 +8,9 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from gms.basics.errors import InputError
 from gms.cli.tables.cells import check_decoded, is_word, tidy
 from gms.cli.tables.options import Cell, RawTable, most_rows, too_many_rows
-from gms.errors import InputError
 
 # A row's number, as a spreadsheet shows it, and its cells.
 Row = tuple[int, Sequence[Cell]]

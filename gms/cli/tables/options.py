@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from gms import limits
-from gms.errors import InputError, listed
+from gms.basics import limits
+from gms.basics.errors import InputError, listed
 
 if TYPE_CHECKING:
     from gms.cli.tables.codes import Coding

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from gms.basics.errors import InputError, listed
 from gms.cli.tables import binary, layout, statistical
 from gms.cli.tables.cells import ColumnReader
 from gms.cli.tables.codes import decode
 from gms.cli.tables.delimited import open_delimited
 from gms.cli.tables.options import RawTable, Reading, Role, check_bytes
 from gms.cli.tables.workbook import open_workbook
-from gms.errors import InputError, listed
 
 Chooser = Callable[[list[str]], Mapping[str, Role]]
 

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gms.basics.errors import InputError, warn
 from gms.cli.tables.binary import numbered, parsing
 from gms.cli.tables.cells import whole_if_possible
 from gms.cli.tables.codes import Calendar, Coding
 from gms.cli.tables.options import RawTable, Reading, most_rows, too_many_rows
-from gms.errors import InputError, warn
 
 # Each package's display formats for dates, and what the stored number then counts.
 CALENDARS = {

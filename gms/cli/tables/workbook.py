@@ -12,11 +12,11 @@ from xml.etree.ElementTree import iterparse
 
 import pandas as pd
 
+from gms.basics.errors import InputError, listed, warn
 from gms.cli.tables import layout
 from gms.cli.tables.binary import parsing
 from gms.cli.tables.cells import tidy
 from gms.cli.tables.options import Cell, RawTable, Reading, check_bytes, match_name
-from gms.errors import InputError, listed, warn
 
 EXCEL_ROWS = 2**20
 RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it."

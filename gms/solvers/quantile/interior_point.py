@@ -8,16 +8,16 @@ Steps are Mehrotra's predictor and corrector, as in Portnoy and Koenker (1997).
 import torch
 from torch import Tensor
 
-from gms.losses import LinearObjective
-from gms.solvers.base import Status
+from gms.designs.design import Design
 from gms.solvers.newton import damped_cholesky, solve_factored
+from gms.solvers.solution import Status
 
 # The duality gap, relative to the loss.
 TOLERANCE = 1e-9
 
 
 def interior_point(
-    objective: LinearObjective,
+    design: Design,
     response: Tensor,
     weights: Tensor,
     quantile: Tensor,
@@ -30,7 +30,6 @@ def interior_point(
     The design should be near orthonormal, and weights near one. `typical` is a typical loss of
     one row, below a tiny share of which the gap counts as closed.
     """
-    design = objective.design
     coefficients, shares = torch.zeros_like(target), torch.zeros_like(weights)
     status = torch.full((len(weights),), Status.NOT_CONVERGED, device=weights.device)
     live = torch.arange(len(weights), device=weights.device)
@@ -44,10 +43,10 @@ def interior_point(
         residual = above - below
         gap = (a * below).addcmul_(rest, above).sum(1, keepdim=True)
         loss = (quantile * residual).sub_(residual.clamp(max=0)).sum(1, keepdim=True)
-        unmet = target - (weights * a) @ design
-        closed = gap <= TOLERANCE * (loss + 1e-4 * typical * len(design))
-        done = closed[:, 0] & (unmet.abs().amax(1) <= 1e-8 * len(design))
-        going = ~done & (gap[:, 0] < 1e6 * typical * len(design))
+        unmet = target - design.transposed_product(weights * a)
+        closed = gap <= TOLERANCE * (loss + 1e-4 * typical * weights.shape[1])
+        done = closed[:, 0] & (unmet.abs().amax(1) <= 1e-8 * weights.shape[1])
+        going = ~done & (gap[:, 0] < 1e6 * typical * weights.shape[1])
         if not going.all():
             coefficients[live[done]], shares[live[done]] = beta[done], a[done]
             status[live[done]] = Status.CONVERGED
@@ -58,12 +57,12 @@ def interior_point(
             )
             weights, quantile, target = weights[going], quantile[going], target[going]
             residual, gap, unmet = residual[going], gap[going], unmet[going]
-        _step(objective, weights, (beta, a, rest, below, above), residual, gap, unmet)
+        _step(design, weights, (beta, a, rest, below, above), residual, gap, unmet)
     return coefficients, shares, status
 
 
 def _step(
-    objective: LinearObjective,
+    design: Design,
     weights: Tensor,
     state: tuple[Tensor, Tensor, Tensor, Tensor, Tensor],
     residual: Tensor,
@@ -72,15 +71,16 @@ def _step(
 ) -> None:
     """Advance the state in place. At the optimum a * below = (1 - a) * above = 0."""
     beta, a, rest, below, above = state
-    design = objective.design
     stiffness = (below / a).addcdiv_(above, rest).reciprocal_()
     weighted = stiffness * weights
-    normal = objective.gram(weighted * weights)
+    normal = design.gram(weighted * weights)
     factor = damped_cholesky(normal, 1e-15 * normal.diagonal(dim1=1, dim2=2).amax(1))
 
     def direction(pull: Tensor) -> tuple[Tensor, Tensor]:
-        change = solve_factored(factor, (weighted * pull) @ design - unmet)
-        return change, (stiffness * pull).addcmul_(weighted, change @ design.T, value=-1)
+        change = solve_factored(factor, design.transposed_product(weighted * pull) - unmet)
+        return change, (stiffness * pull).addcmul_(
+            weighted, design.predictor(change, None), value=-1
+        )
 
     # Changes are held relative to the variable, so a step's length is read off their minimum.
     _, move = direction(residual)
@@ -90,7 +90,7 @@ def _step(
     d_below, d_above = (-below).addcmul_(below, up, value=-1), (-above).addcmul_(above, down)
     predicted = torch.addcmul(a, primal, move).mul_(torch.addcmul(below, dual, d_below))
     predicted.addcmul_(torch.addcmul(rest, primal, -move), torch.addcmul(above, dual, d_above))
-    barrier = (predicted.sum(1, keepdim=True) / gap) ** 3 * gap / (2 * len(design))
+    barrier = (predicted.sum(1, keepdim=True) / gap) ** 3 * gap / (2 * weights.shape[1])
 
     aim_below = torch.addcmul(barrier, move, d_below, value=-1).div_(a)
     aim_above = torch.addcmul(barrier, move, d_above).div_(rest)

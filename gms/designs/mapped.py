@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.errors import InputError
+from gms.basics.errors import InputError
 
 
 def mapping_of(array: Any) -> np.memmap | None:

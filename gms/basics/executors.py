@@ -17,9 +17,9 @@ from typing import Any, TypeVar
 import cloudpickle
 import torch
 
-from gms.display import progress_bar
-from gms.errors import InputError
-from gms.hardware import spans
+from gms.basics.devices import spans
+from gms.basics.display import progress_bar
+from gms.basics.errors import InputError
 
 Result = TypeVar("Result")
 Job = Callable[[slice], Result]

@@ -8,17 +8,19 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from gms.errors import ConvergenceError
-from gms.grid import Setting
-from gms.hardware import chunk_size
-from gms.losses import LinearObjective
-from gms.solvers.base import Linearisation, Solution, Solver, Status, shortest_decimal
-from gms.solvers.fitting import rough_fit
-from gms.solvers.interior_point import interior_point
+from gms.basics.capabilities import Capability
+from gms.basics.devices import chunk_size
+from gms.basics.errors import ConvergenceError
+from gms.basics.grid import Setting
+from gms.designs.blocks import extremes, in_memory, materialised, rowwise, sum_blocks
+from gms.designs.design import Design
+from gms.solvers.base import MAX_CHUNK, Solver
+from gms.solvers.linearisation import Linearisation
 from gms.solvers.newton import CURVATURE_FLOOR, exceeds
 from gms.solvers.problem import Problem
-from gms.solvers.whitening import design_basis, flat_terms, inverse_root
-from gms.tall import extremes, rowwise, summed, whole
+from gms.solvers.quantile.interior_point import interior_point
+from gms.solvers.solution import Solution, Status, shortest_decimal
+from gms.solvers.whitening import flat_terms, inverse_root
 
 # Rows further than this many standard errors from the fitted plane are assumed not to cross it.
 BAND = 6.0
@@ -27,31 +29,34 @@ BAND = 6.0
 class QuantileSolver(Solver):
     """Works on an orthonormal design, with the fit at the nearest quantile taken out of y."""
 
+    needs = Capability.CHECK_LOSS | Capability.REGRESSION
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        assert isinstance(problem.objective, LinearObjective)
-        self.objective = problem.objective
-        self.basis = design_basis(self.objective, problem.prior, len(problem.terms))
-        self._least_squares = rough_fit(self.objective, problem.prior, self.basis)
-        self._white = self.objective.around(self._least_squares, self.basis).held()
-        low, high = extremes(self.objective.design, problem.prior > 0)
+        self.objective = problem.objective.as_regression()
+        self.orthonormal = self.objective.first_guess(problem.mass, problem.start)
+        white = self.objective.in_coordinates(self.orthonormal)
+        self._white = white.with_matrix(in_memory(white.matrix))
+        low, high = extremes(self.objective.matrix, problem.mass > 0)
         self._column_sizes = torch.maximum(-low, high)
-        spread = float(problem.prior @ self._white.response.abs())
+        spread = float(problem.mass @ self._white.response.abs())
         self._typical = max(spread, 1e-12 * float(self.objective.response.abs().max()))
-        self._bands: dict[int, tuple[Tensor, LinearObjective] | None] = {}
+        self._bands: dict[int, tuple[Tensor, Design] | None] = {}
 
     @property
     def chunk(self) -> int:
-        n, p = self.objective.design.shape
-        return min(chunk_size(8 * n + 2 * p * p, self.problem.device, min(8, 1 + 2**22 // n)), 4096)
+        n, p = self.objective.matrix.shape
+        return min(
+            chunk_size(8 * n + 2 * p * p, self.problem.device, min(8, 1 + 2**22 // n)), MAX_CHUNK
+        )
 
     @cached_property
-    def _anchors(self) -> tuple[Tensor, Tensor]:
+    def _solutions(self) -> tuple[Tensor, Tensor]:
         """Whitened full-data fits, and the share of each row that lies above its plane."""
-        prior, grid = self.problem.prior, self.problem.grid
-        quantiles = prior.new_tensor([eta for _, eta in grid.points])[:, None]
-        weights = (prior * len(prior)).expand(len(grid), -1)
-        origin = torch.zeros_like(self._least_squares)
+        mass, grid = self.problem.mass, self.problem.grid
+        quantiles = mass.new_tensor([eta for _, eta in grid.points])[:, None]
+        weights = (mass * len(mass)).expand(len(grid), -1)
+        origin = self.orthonormal.origin[0]
         points, shares, status = self._solve(origin, weights, quantiles)
         if status.any():
             failed = float(quantiles[status != Status.CONVERGED][0])
@@ -60,20 +65,20 @@ class QuantileSolver(Solver):
 
     @cached_property
     def fits(self) -> Tensor:
-        return self._tidy(self._anchors[0])
+        return self._tidy(self._solutions[0])
 
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         assert setting.eta is not None
         rows = self.problem.normalised(weights) * weights.shape[1]
-        centre = self._anchors[0][point]
+        centre = self._solutions[0][point]
         points = centre.repeat(len(rows), 1)
         status = torch.full((len(rows),), Status.NOT_CONVERGED, device=rows.device)
         flat = torch.zeros_like(points, dtype=torch.bool)
         if not (rows > 0).all():
-            gram = self._white.gram((rows > 0).to(rows) * self.problem.prior)
+            gram = self._white.design.gram((rows > 0).to(rows) * self.problem.mass)
             lost = ~exceeds(gram, CURVATURE_FLOOR)
             status[lost] = Status.UNIDENTIFIED
-            flat[lost] = flat_terms(gram[lost], self.basis, CURVATURE_FLOOR)
+            flat[lost] = flat_terms(gram[lost], self.orthonormal.basis, CURVATURE_FLOOR)
         left = (status == Status.NOT_CONVERGED).nonzero()[:, 0]
         if len(left) and (band := self._band(point)) is not None:
             points[left], status[left] = self._solve_in_band(
@@ -90,101 +95,103 @@ class QuantileSolver(Solver):
         """Fits to the fitted values plus (B, n) `errors`, or with (B, p) added to the gradient."""
         given = pull if errors is None else errors
         assert given is not None
-        prior, centre = self.problem.prior, self._anchors[0][point]
+        mass, centre = self.problem.mass, self._solutions[0][point]
         quantile = self.setting_at(point, len(given)).eta
         assert quantile is not None
-        weights = (prior * len(prior)).expand(len(given), -1)
-        target = (1 - quantile) * (weights[0] @ self._white.design)
+        weights = (mass * len(mass)).expand(len(given), -1)
+        target = (1 - quantile) * (weights[0] @ self._white.matrix)
         if pull is not None:
-            target += pull @ self.basis * len(prior)
+            target += pull @ self.orthonormal.basis * len(mass)
         response = self._residual(centre) if errors is None else errors
         moved, _, status = interior_point(
-            self._white, response, weights, quantile, target, self._typical
+            self._white.design, response, weights, quantile, target, self._typical
         )
         return Solution.of(self._tidy(centre + moved, self.fits[point]), status)
 
     @property
     def tied(self) -> bool:
-        """Whether a fit passes through many more rows than it has terms, as on discrete data."""
+        """Whether a fit passes through many more rows than it has terms."""
         problem = self.problem
-        for centre in self._anchors[0]:
-            on_plane = (self._residual(centre).abs() < 1e-6 * self._typical) & (problem.prior > 0)
+        for centre in self._solutions[0]:
+            on_plane = (self._residual(centre).abs() < 1e-6 * self._typical) & (problem.mass > 0)
             if problem.frequency[on_plane].sum() > 4 * len(centre) + 10:
                 return True
         return False
 
-    def density(self, point: int) -> Tensor:
+    def row_curvatures(self, point: int) -> Tensor:
         """Each row's kernel weight in Powell's estimate of the Hessian.
 
         The kernel is normal and the bandwidth Hall and Sheather's, as in R's quantreg.
         """
-        prior, q = self.problem.prior, float(self.problem.grid.points[point][1] or 0)
-        residual = self._residual(self._anchors[0][point])
-        n = float(1 / (prior.square() / self.problem.frequency).sum())
+        mass, q = self.problem.mass, float(self.problem.grid.points[point][1] or 0)
+        residual = self._residual(self._solutions[0][point])
+        n = float(1 / (mass.square() / self.problem.frequency).sum())
         z = ndtri(q)
         width = n ** (-1 / 3) * (ndtri(0.975) ** 2 * 1.5 * np.exp(-z * z) / (2 * pi)) ** (1 / 3)
         width /= (2 * z * z + 1) ** (1 / 3)
         while not width < min(q, 1 - q):
             width /= 2
-        sd = float((prior @ (residual - prior @ residual).square() * n / max(n - 1, 1)).sqrt())
-        spread = min(sd, _interquartile_range(residual, prior, n) / 1.34)
+        sd = float((mass @ (residual - mass @ residual).square() * n / max(n - 1, 1)).sqrt())
+        spread = min(sd, _interquartile_range(residual, mass, n) / 1.34)
         spread = spread if spread > 1e-6 * sd else sd  # heavy ties close the quartiles up
         bandwidth = float(ndtri(q + width) - ndtri(q - width)) * max(spread, 1e-9 * self._typical)
         return (residual / bandwidth).square().div(-2).exp() / (bandwidth * sqrt(2 * pi))
 
-    def linearise(self, point: int) -> Linearisation:
+    def _linearise(self, point: int) -> Linearisation:
         # The program's own solution gives the rows on the plane the slopes that balance the rest.
         q = float(self.problem.grid.points[point][1] or 0)
-        slopes = 1 - q - self._anchors[1][point]
-        scores = rowwise(torch.mul, self.objective.design, slopes[:, None])
-        weights = (self.density(point) * self.problem.prior)[None]
-        root = self.basis @ inverse_root(self._white.gram(weights)[0])
+        slopes = 1 - q - self._solutions[1][point]
+        scores = rowwise(torch.mul, self.objective.matrix, slopes[:, None])
+        weights = (self.row_curvatures(point) * self.problem.mass)[None]
+        root = self.orthonormal.basis @ inverse_root(self._white.design.gram(weights)[0])
         return Linearisation(scores, root)
 
-    def independent_covariance(self, points: range) -> Tensor:
-        """Powell's sandwich for independent rows, whose slopes have a known covariance."""
-        prior, grid = self.problem.prior, self.problem.grid
+    def sandwich(self, points: range) -> Tensor:
+        """Powell's. For independent rows, the slopes have a known covariance."""
+        if self.problem.units.of_row is not None or self.problem.units.strata is not None:
+            return super().sandwich(points)
+        mass, grid = self.problem.mass, self.problem.grid
         roots = [self.linearise(point).root for point in points]
 
         def moments(block: Tensor, variances: Tensor) -> Tensor:
             effects = torch.cat([block @ root @ root.T for root in roots], dim=1)
             return (effects.T * variances) @ effects
 
-        q = prior.new_tensor([grid.points[k][1] for k in points]).repeat_interleave(len(roots[0]))
+        q = mass.new_tensor([grid.points[k][1] for k in points]).repeat_interleave(len(roots[0]))
         bridge = torch.minimum(q, q[:, None]) - q * q[:, None]
-        return bridge * summed(moments, self.objective.design, prior**2 / self.problem.frequency)
+        return bridge * sum_blocks(moments, self.objective.matrix, mass**2 / self.problem.frequency)
 
     def _residual(self, centre: Tensor) -> Tensor:
-        return self._white.response - self._white.design @ centre
+        return self._white.response - self._white.matrix @ centre
 
     def _solve(
         self, centre: Tensor, weights: Tensor, quantile: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        target = (1 - quantile) * (weights @ self._white.design)
+        target = (1 - quantile) * (weights @ self._white.matrix)
         found = interior_point(
-            self._white, self._residual(centre), weights, quantile, target, self._typical
+            self._white.design, self._residual(centre), weights, quantile, target, self._typical
         )
         return centre + found[0], found[1], found[2]
 
-    def _band(self, point: int) -> tuple[Tensor, LinearObjective] | None:
+    def _band(self, point: int) -> tuple[Tensor, Design] | None:
         """The rows near the fitted plane, when they are few enough to be worth picking out."""
         if point not in self._bands:
-            design = self.objective.design
+            design = self.objective.matrix
             covariance = self.problem.variance(self.linearise(point).influence)
             variances = rowwise(lambda block: ((block @ covariance) * block).sum(1), design)
-            se = whole(variances).clamp_(min=0).sqrt_()
-            near = self._residual(self._anchors[0][point]).abs() <= BAND * se
+            se = materialised(variances).clamp_(min=0).sqrt_()
+            near = self._residual(self._solutions[0][point]).abs() <= BAND * se
             worthwhile = 10 * design.shape[1] < near.sum() < len(design) / 2
             self._bands[point] = (
-                (near, self._white.rows(near.nonzero()[:, 0])) if worthwhile else None
+                (near, self._white.rows(near.nonzero()[:, 0]).design) if worthwhile else None
             )
         return self._bands[point]
 
     def _solve_in_band(
-        self, centre: Tensor, near: Tensor, band: LinearObjective, weights: Tensor, quantile: Tensor
+        self, centre: Tensor, near: Tensor, band: Design, weights: Tensor, quantile: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Solve with the far rows held on their side of the plane, then check that they are."""
-        residual, design = self._residual(centre), self._white.design
+        residual, design = self._residual(centre), self._white.matrix
         side = residual.sign() * ~near
         target = (weights * (1 - quantile - (side > 0).to(weights))) @ design
         moved, _, status = interior_point(
@@ -195,17 +202,17 @@ class QuantileSolver(Solver):
 
     def _tidy(self, points: Tensor, fit: Tensor | None = None) -> Tensor:
         """Coefficients, put on a short decimal or on the fit if within the solver's noise of it."""
-        theta = torch.addmm(self._least_squares, points, self.basis.T)
+        theta = self.orthonormal.params(points)
         noise = 1e-7 * self._typical / self._column_sizes
         theta = shortest_decimal(theta, noise)
         return theta if fit is None else torch.where((theta - fit).abs() < noise, fit, theta)
 
 
-def _interquartile_range(values: Tensor, prior: Tensor, n: float) -> float:
-    """As if each value stood n * prior times in a table of n, interpolating as R does."""
+def _interquartile_range(values: Tensor, mass: Tensor, n: float) -> float:
+    """As if each value stood n * mass times in a table of n, interpolating as R does."""
     ordered, order = values.sort()
     places = (n - 1) * values.new_tensor([0.25, 0.75])
     ranks = torch.stack([places.floor(), places.floor() + 1]) + 0.5
-    found = torch.searchsorted(prior[order].cumsum(0) * n, ranks).clamp(max=len(values) - 1)
+    found = torch.searchsorted(mass[order].cumsum(0) * n, ranks).clamp(max=len(values) - 1)
     below, above = ordered[found]
     return float(torch.lerp(below, above, places.frac()).diff())

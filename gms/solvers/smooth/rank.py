@@ -8,11 +8,11 @@ from math import log
 import torch
 from torch import Tensor
 
-from gms.hardware import chunk_size
+from gms.basics.devices import chunk_size
+from gms.designs.blocks import Matrix, materialised, squared_lengths, take_rows
 from gms.solvers.newton import exceeds
-from gms.tall import Matrix, squared_lengths, taken, whole
 
-# A weight this far below the mean of one counts as leaving its row out.
+# A weight this far below the mean counts as leaving its row out.
 NEGLIGIBLE_WEIGHT = 1e-4
 # The proof uses a sample of this many rows for each term, and first tries a tenth of them.
 ROWS_PER_TERM, SPARE_ROWS = 30, 100
@@ -23,19 +23,19 @@ LEAST_EIGENVALUE = 1e-3
 class RankCheck:
     """`rows`, (n, p), are whitened, and their outer products sum to the information."""
 
-    def __init__(self, rows: Matrix, prior: Tensor, device: torch.device) -> None:
-        leverage = squared_lengths(rows) * prior
+    def __init__(self, rows: Matrix, mass: Tensor, device: torch.device) -> None:
+        leverage = squared_lengths(rows) * mass
         # Priority sampling keeps every row of high leverage, and a fair share of the others.
-        dice = torch.rand(len(prior), generator=torch.Generator().manual_seed(0)) + 1e-9
+        dice = torch.rand(len(mass), generator=torch.Generator().manual_seed(0)) + 1e-9
         count = min(ROWS_PER_TERM * rows.shape[1] + SPARE_ROWS, int((leverage > 0).sum()))
         chosen = (leverage / dice.to(leverage)).topk(count).indices
-        sample = whole(taken(rows, chosen))
+        sample = materialised(take_rows(rows, chosen))
         self.rows = chosen.to(device)
         self.directions = (sample / sample.norm(dim=1, keepdim=True)).float().to(device)
 
-    def __call__(self, weights: Tensor) -> Tensor:
-        """Which of (B, n) weight vectors, with mean one, are shown to keep the full rank."""
-        kept = weights.index_select(1, self.rows) > NEGLIGIBLE_WEIGHT
+    def __call__(self, weights: Tensor, means: Tensor) -> Tensor:
+        """Which (B, n) weight vectors, with these (B, 1) means, are shown to keep full rank."""
+        kept = weights.index_select(1, self.rows) > NEGLIGIBLE_WEIGHT * means
         shown = kept.all(1)
         n_rows, n_terms = self.directions.shape
         few = min(n_rows, (ROWS_PER_TERM * n_terms + SPARE_ROWS) // 10)

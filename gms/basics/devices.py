@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import torch
 
-from gms import limits
-from gms.errors import InputError
+from gms.basics import limits
+from gms.basics.errors import InputError
 
 Device = torch.device | str
+# With fewer terms the elementwise passes dominate, and bfloat16 does not speed those.
+MIN_BFLOAT16_TERMS = 48
 
 
 def as_device(device: Device) -> torch.device:
@@ -27,6 +29,10 @@ def has_fast_bfloat16(device: torch.device) -> bool:
         return torch.cuda.is_bf16_supported(including_emulation=False)
     capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return device.type == "cpu" and any(capabilities.get(n) for n in ("avx512_bf16", "amx_bf16"))
+
+
+def bfloat16_pays(device: torch.device, n_terms: int) -> bool:
+    return n_terms >= MIN_BFLOAT16_TERMS and has_fast_bfloat16(device)
 
 
 def chunk_size(cells_each: int, device: torch.device, least: int = 1) -> int:

@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms import limits
-from gms.errors import InputError
+from gms.basics import limits
+from gms.basics.errors import InputError
 
 # One number, a grid of them, or nothing where the model has no such parameter.
 Axis = float | tuple[float, ...] | None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from gms.hardware import chunk_size
+from gms.basics.devices import chunk_size
 
 
 @dataclass(frozen=True, eq=False)

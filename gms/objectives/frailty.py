@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from gms.errors import SeparationError, listed, warn
-from gms.hardware import precise_device
-from gms.losses.composite import Composite
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import precise_device
+from gms.basics.errors import SeparationError, listed, warn
+from gms.designs.blocks import Matrix, materialised, rowwise
 from gms.losses.count_pairs import CountPairs
-from gms.losses.pair_cells import PairCells
-from gms.tall import Matrix, rowwise, whole
+from gms.objectives.composite import Composite
+from gms.objectives.pair_cells import PairCells
 
 # An estimate that reaches one of these is on the boundary.
 RHO_MARGIN, LEAST_XI = 1e-5, 1e-4
@@ -37,7 +38,7 @@ class GammaFrailty(Composite):
         return (self.counts,)
 
     def with_data(self, data: Sequence[Matrix]) -> "GammaFrailty":
-        return replace(self, counts=whole(data[0]))
+        return replace(self, counts=materialised(data[0]))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "GammaFrailty":
         if (home := precise_device(device)) == self.counts.device:
@@ -70,7 +71,7 @@ class GammaFrailty(Composite):
         return total.T
 
     @torch.enable_grad()
-    def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+    def jacobian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         """A pair has four parameters, so four derivatives of its slopes give the whole matrix."""
         mass, p = self._cells.weights(weights.to(theta)), theta.shape[1]
         total = theta.new_zeros(p * p, len(theta))
@@ -117,14 +118,14 @@ class GammaFrailty(Composite):
             total.index_add_(0, place, slope[:, 0] * factors)
         return total.view_as(theta)
 
-    def approach(self, prior: Tensor, start: Tensor) -> Tensor:
+    def first_guess(self, mass: Tensor, start: Tensor) -> Coordinates:
         """Minimise within the bounds, in log xi, and refuse an estimate that lies on one."""
 
         def parameters(point: np.ndarray) -> Tensor:
             return start.new_tensor([*point[:-1], np.exp(point[-1])])[None]
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-            theta, weights = parameters(point), prior[None] / self.component_weights.sum()
+            theta, weights = parameters(point), mass[None] / self.component_weights.sum()
             gradient = self.gradient(theta, weights)[0]
             gradient[-1] *= theta[0, -1]
             return float(self.value(theta, weights)), gradient.cpu().numpy()
@@ -138,9 +139,9 @@ class GammaFrailty(Composite):
         )[0]
         if cause := self._boundary(theta, theta.new_tensor([RHO_MARGIN, LEAST_XI]) * 2):
             raise SeparationError(f"The estimate is on the boundary, so has no interval: {cause}")
-        return theta
+        return Coordinates.shifted(theta)
 
-    def check_estimate(self, theta: Tensor, se: Tensor) -> None:
+    def check_estimate(self, theta: Tensor, se: Tensor, eta: float | None = None) -> None:
         if cause := self._boundary(theta, 2 * se[-2:]):
             warn(f"Intervals for rho and xi are unreliable this near the boundary: {cause}")
 

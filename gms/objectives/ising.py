@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gms.hardware import chunk_size, spans
-from gms.losses.composite import Composite
-from gms.tall import Matrix, rows_of, rowwise, whole
+from gms.basics.capabilities import Capability
+from gms.basics.devices import chunk_size, spans
+from gms.designs.blocks import Matrix, materialised, rows_of, rowwise
+from gms.objectives.composite import Composite
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,22 +27,16 @@ class Ising(Composite):
         return (self.answers,)
 
     @property
-    def convex(self) -> bool:
-        return True
-
-    @property
-    def steady(self) -> bool:
-        return True
+    def capabilities(self) -> Capability:
+        shape = Capability.CONVEX | Capability.STABLE_CURVATURE
+        return super().capabilities | shape | Capability.SINGLE_PRECISION
 
     def with_data(self, data: Sequence[Matrix]) -> "Ising":
-        return replace(self, answers=whole(data[0]))
+        return replace(self, answers=materialised(data[0]))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Ising":
         dtype = torch.promote_types(dtype, torch.float32)
         return Ising(*(t.to(dtype).to(device) for t in (self.answers, self.component_weights)))
-
-    def approach(self, prior: Tensor, start: Tensor) -> Tensor:
-        return start  # the loss is convex, so Newton's method needs no help
 
     def losses(self, theta: Tensor, eta: Tensor | None = None) -> Tensor:
         parts = [
@@ -61,7 +56,7 @@ class Ising(Composite):
         matrices.diagonal(dim1=1, dim2=2).copy_(totals)
         return self._gathered(matrices * self.component_weights[:, None])
 
-    def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+    def jacobian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         def one(at: Tensor, row_weights: Tensor) -> Tensor:
             def curvatures(rows: slice, y: Tensor, z: Tensor) -> Tensor:
                 smaller = z.abs_().neg_().sigmoid_()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gms.tall import Matrix, rowwise, squared_lengths, summed, taken, whole
+from gms.designs.blocks import Matrix, materialised, rowwise, squared_lengths, sum_blocks, take_rows
 
 # Each direction's share is estimated from at least this many rows, or from all that bear on it.
 ROWS_PER_DIRECTION = 400
@@ -16,18 +16,18 @@ class Support:
     """Made from `Objective.support`. Rows that matter little to any direction are only sampled."""
 
     def __init__(
-        self, by_row: Matrix, prior: Tensor, dtype: torch.dtype, device: torch.device
+        self, by_row: Matrix, mass: Tensor, dtype: torch.dtype, device: torch.device
     ) -> None:
-        totals = summed(lambda block, weights: weights @ block, by_row, prior)
+        totals = sum_blocks(lambda block, weights: weights @ block, by_row, mass)
         inverse = torch.where(totals > 0, 1 / totals, 0)
         shares = rowwise(
-            lambda block, weights: (block * inverse).mul_(weights[:, None]), by_row, prior
+            lambda block, weights: (block * inverse).mul_(weights[:, None]), by_row, mass
         )
-        chance = whole(rowwise(lambda block: block.amax(1), shares))
+        chance = materialised(rowwise(lambda block: block.amax(1), shares))
         chance = chance.mul_(ROWS_PER_DIRECTION).clamp_(max=1)
         dice = torch.rand(len(chance), generator=torch.Generator().manual_seed(0))
         rows = (dice.to(chance.device) < chance).nonzero()[:, 0]
-        sampled = whole(taken(shares, rows))[:, totals > 0].div_(chance[rows, None])
+        sampled = materialised(take_rows(shares, rows))[:, totals > 0].div_(chance[rows, None])
         self.rows, self.shares = rows.to(device), sampled.div_(sampled.sum(0)).to(dtype).to(device)
 
     def least(self, weights: Tensor) -> Tensor:
@@ -42,18 +42,20 @@ class LeveragePoints:
     `rows` are those of `RankCheck`.
     """
 
-    def __init__(self, rows: Matrix, prior: Tensor, device: torch.device) -> None:
+    def __init__(self, rows: Matrix, mass: Tensor, device: torch.device) -> None:
         n_terms, lengths = rows.shape[1], squared_lengths(rows)
-        scale = prior * n_terms / (lengths @ prior)
-        leverage, chosen = (lengths * scale).topk(min(2 * n_terms, len(prior)))
-        mean = min(n_terms / len(prior), 0.1)
+        scale = mass * n_terms / (lengths @ mass)
+        leverage, chosen = (lengths * scale).topk(min(2 * n_terms, len(mass)))
+        mean = min(n_terms / len(mass), 0.1)
         chosen = chosen[leverage > HIGH_LEVERAGE * mean + LEVERAGE_MARGIN]
-        points = whole(taken(rows, chosen)) * scale[chosen, None].sqrt()
+        points = materialised(take_rows(rows, chosen)) * scale[chosen, None].sqrt()
         self.rows, self.hat = chosen.to(device), (points @ points.T).float().to(device)
 
-    def least(self, weights: Tensor) -> Tensor:
+    def least(self, weights: Tensor, means: Tensor) -> Tensor:
         """The least share of any direction's information, (B, 1), that their weights leave."""
-        lost = (1 - weights.index_select(1, self.rows).float()).clamp_(min=0).sqrt_()
+        if not len(self.rows):
+            return torch.full_like(means, torch.inf)
+        lost = (1 - weights.index_select(1, self.rows) / means).float().clamp_(min=0).sqrt_()
         vectors = torch.arange(1, len(self.rows) + 1).to(lost).cos()
         for _ in range(POWER_STEPS):
             vectors = (torch.nn.functional.normalize(vectors, dim=-1) * lost) @ self.hat * lost

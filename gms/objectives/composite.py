@@ -8,17 +8,21 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from gms.hardware import chunk_size, spans
-from gms.losses.autograd import AutogradObjective
-from gms.losses.objective import Objective
-from gms.losses.rebased import Rebased
-from gms.tall import rows_of, summed
+from gms.basics.capabilities import SEPARABLE, Capability
+from gms.basics.devices import chunk_size, spans
+from gms.designs.blocks import rows_of, sum_blocks
+from gms.objectives.autograd import AutogradObjective
+from gms.objectives.base import Objective
 
 
 class Composite(Objective):
     """A row's loss is the sum of K components, each times its `component_weights` entry."""
 
     component_weights: Tensor
+
+    @property
+    def capabilities(self) -> Capability:
+        return SEPARABLE | Capability.SMOOTH | Capability.COMPONENTS
 
     @abstractmethod
     def component_gradient(
@@ -36,9 +40,6 @@ class Composite(Objective):
 
     def unconstrained(self, theta: Tensor) -> Tensor:
         return theta
-
-    def around(self, centre: Tensor, basis: Tensor) -> Objective:
-        return Rebased(self, centre, basis)
 
     def run_gradients(self, theta: Tensor, weights: Tensor | None, eta: Tensor | None) -> Tensor:
         count, (n_runs, n_points, _) = len(self.component_weights), theta.shape
@@ -76,9 +77,15 @@ class ComponentSum:
 class OwnComposite(AutogradObjective, Composite):
     """A user's components, whose `function` is their `ComponentSum`."""
 
+    function: ComponentSum
+
+    @property
+    def capabilities(self) -> Capability:
+        return super().capabilities & ~Capability.LIKELIHOOD | Capability.COMPONENTS
+
     @property
     def component_weights(self) -> Tensor:  # type: ignore[override]
-        return self._sum.weights.to(self.tensors[0].device)
+        return self.function.weights.to(self.tensors[0].device)
 
     def component_gradient(
         self, theta: Tensor, rows: Tensor, components: Tensor, weights: Tensor
@@ -90,17 +97,12 @@ class OwnComposite(AutogradObjective, Composite):
 
     def component_variance(self, theta: Tensor, weights: Tensor) -> Tensor:
         def part(rows: slice) -> Tensor:
-            each = self._each(*self._sum.every_component(*(t[rows] for t in self.tensors)))
+            each = self._each(*self.function.every_component(*(t[rows] for t in self.tensors)))
             factors = (weights[rows, None] * self.component_weights**2).flatten()
-            return summed(lambda s, w: (s.T * w) @ s, each.scores(theta), factors)
+            return sum_blocks(lambda s, w: (s.T * w) @ s, each.scores(theta), factors)
 
         size = chunk_size(self.row_cells * len(theta), theta.device)
         return reduce(torch.add, map(part, spans(self.n_rows, size)))
 
-    @property
-    def _sum(self) -> ComponentSum:
-        assert isinstance(self.function, ComponentSum)
-        return self.function
-
     def _each(self, *data: Tensor) -> AutogradObjective:
-        return AutogradObjective(self._sum.component, data, self.vectorised, divisible=True)
+        return AutogradObjective(self.function.component, data, self.vectorised, divisible=True)

@@ -9,10 +9,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gms import tall
-from gms.hardware import chunk_size, precise_device, spans
-from gms.losses.objective import Objective
-from gms.tall import Matrix, Tall, moved, rows_of, rowwise
+from gms.basics.capabilities import SEPARABLE, Capability
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size, precise_device, spans
+from gms.designs import blocks
+from gms.designs.blocks import LazyMatrix, Matrix, on_device, rows_of, rowwise
+from gms.objectives.base import Objective
 
 # Autograd keeps every intermediate result, so a block holds this many times fewer rows.
 TAPE_FACTOR = 8
@@ -37,8 +39,13 @@ class AutogradObjective(Objective):
     divisible: bool = False
     row_cells: int = 1
     kept: Tensor | None = None
-    centre: Tensor | None = None
-    basis: Tensor | None = None
+    coordinates: Coordinates | None = None
+
+    @property
+    def capabilities(self) -> Capability:
+        # It is taken to be a likelihood where the user asks for that, and `Fit` checks it then.
+        declared = SEPARABLE | Capability.SMOOTH | Capability.LIKELIHOOD
+        return declared if self.divisible else declared & ~Capability.ROW_SUBSETS
 
     @property
     def n_rows(self) -> int:
@@ -51,7 +58,7 @@ class AutogradObjective(Objective):
     def _parameters(self, points: Tensor) -> Tensor:
         """The function's own arguments, from points in this objective's coordinates."""
         at = points.to(self.tensors[0].device).double()
-        return at if self.centre is None or self.basis is None else self.centre + at @ self.basis.T
+        return at if self.coordinates is None else self.coordinates.params(at)
 
     def losses(self, theta: Tensor, eta: Tensor | None = None) -> Tensor:
         parts = [part._losses(theta) for _, part in self._parts(len(theta))]
@@ -68,7 +75,7 @@ class AutogradObjective(Objective):
         parts = self._parts(len(theta))
         return reduce(torch.add, (part._gradient(theta, weights[:, rows]) for rows, part in parts))
 
-    def hessian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+    def jacobian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         parts = self._parts(theta.shape[1])
         return reduce(torch.add, (part._hessian(theta, weights[:, rows]) for rows, part in parts))
 
@@ -91,26 +98,27 @@ class AutogradObjective(Objective):
         everyone = torch.arange(self.n_rows, device=self.tensors[0].device)
         return replace(self, kept=rows_of(everyone if self.kept is None else self.kept, index))
 
-    def around(self, centre: Tensor, basis: Tensor) -> Self:
-        if self.centre is not None and self.basis is not None:
-            centre, basis = self.centre + self.basis @ centre, self.basis @ basis
-        return replace(self, centre=centre, basis=basis)
+    def in_coordinates(self, coordinates: Coordinates) -> Self:
+        # Differentiating through the basis keeps digits that multiplying by it later would lose.
+        outer = self.coordinates
+        return replace(self, coordinates=coordinates if outer is None else outer.then(coordinates))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         home = precise_device(device)
-        centre, basis = (None if t is None else t.to(home) for t in (self.centre, self.basis))
-        tensors = tuple(moved(tensor, home) for tensor in self.tensors)
-        return replace(self, tensors=tensors, centre=centre, basis=basis)
+        tensors = tuple(on_device(tensor, home) for tensor in self.tensors)
+        return replace(
+            self, tensors=tensors, coordinates=self.coordinates and self.coordinates.to(home)
+        )
 
     def _parts(self, n_copies: int) -> Iterator[tuple[slice, Self]]:
         """Blocks of rows that can each be evaluated at `n_copies` values of theta at once."""
         cells = n_copies * self.row_cells
-        lazy = any(isinstance(tensor, Tall) for tensor in self.tensors)
-        if not self.divisible or (cells * self.n_rows <= tall.MAX_HELD_CELLS // 2 and not lazy):
+        lazy = any(isinstance(tensor, LazyMatrix) for tensor in self.tensors)
+        if not self.divisible or (cells * self.n_rows <= blocks.MAX_HELD_CELLS // 2 and not lazy):
             yield slice(None), self
             return
         cells += sum(tensor.shape[1:].numel() for tensor in self.tensors) // TAPE_FACTOR
-        size = chunk_size(TAPE_FACTOR * cells, self.tensors[0].device, tall.MIN_BLOCK_ROWS)
+        size = chunk_size(TAPE_FACTOR * cells, self.tensors[0].device, blocks.MIN_BLOCK_ROWS)
         yield from ((rows, self.rows(rows)) for rows in spans(self.n_rows, size))
 
     def _losses(self, theta: Tensor) -> Tensor:
@@ -122,7 +130,7 @@ class AutogradObjective(Objective):
         )
 
     def _run_losses(self, at: Tensor) -> Tensor:
-        data = [tall.whole(tensor).unflatten(0, (len(at), -1)) for tensor in self.tensors]
+        data = [blocks.materialised(tensor).unflatten(0, (len(at), -1)) for tensor in self.tensors]
         if self.vectorised and at.shape[:2] != (1, 1):
             within = torch.vmap(self.function, (0, *[None] * len(data)))
             with suppress(Exception):  # as in `_batched`

@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from gms.errors import InputError
+from gms.basics.errors import InputError
 
 # What an object column holds, by pandas' name, and the type that stores it as a number.
 BOXED = {

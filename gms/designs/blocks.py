@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.hardware import chunk_size, spans
-from gms.mapped import MappedRows, mapping_of
+from gms.basics.devices import chunk_size, spans
+from gms.designs.mapped import MappedRows, mapping_of
 
 # A matrix of more cells than this (32 MB) is not held whole unless speed asks for it.
 MAX_HELD_CELLS = 2**22
@@ -18,13 +18,13 @@ MIN_BLOCK_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Tall:
+class LazyMatrix:
     """`function(*inputs) @ basis`, for a function that treats each row on its own.
 
     Indexing gives some rows as a tensor. Products work as they do for a tensor, except that
-    `tall @ matrix` is another `Tall`. Products with few columns never form `block @ basis`.
+    `tall @ matrix` is another `LazyMatrix`. Products with few columns never form `block @ basis`.
 
-    >>> doubled = Tall(lambda rows: 2 * rows, (torch.ones(3, 2),))
+    >>> doubled = LazyMatrix(lambda rows: 2 * rows, (torch.ones(3, 2),))
     >>> (torch.ones(3) @ doubled).tolist()
     [6.0, 6.0]
     """
@@ -76,7 +76,7 @@ class Tall:
         if self.basis is None:
             return replace(self, basis=right)
         # Two ill-conditioned factors are more accurate in turn than multiplied together.
-        return Tall(torch.as_tensor, (self,), right, self.mapped)
+        return LazyMatrix(torch.as_tensor, (self,), right, self.mapped)
 
     def __rmatmul__(self, weights: Tensor) -> Tensor:
         parts = (
@@ -88,7 +88,7 @@ class Tall:
 
 @dataclass(frozen=True)
 class _Transposed:
-    matrix: Tall
+    matrix: LazyMatrix
 
     def __rmatmul__(self, left: Tensor) -> Tensor:
         matrix = self.matrix
@@ -99,11 +99,11 @@ class _Transposed:
         return products
 
 
-Matrix = Tensor | Tall
+Matrix = Tensor | LazyMatrix
 
 
 def _width(matrix: Matrix) -> int:
-    return matrix.width if isinstance(matrix, Tall) else matrix.shape[1:].numel()
+    return matrix.width if isinstance(matrix, LazyMatrix) else matrix.shape[1:].numel()
 
 
 def _is_tame(basis: Tensor) -> bool:
@@ -117,7 +117,7 @@ def _is_tame(basis: Tensor) -> bool:
 
 def factored(matrix: Matrix) -> tuple[Matrix, Tensor | None]:
     """A and B with A B = matrix, where B can wait until after a Gram matrix of A is formed."""
-    if not isinstance(matrix, Tall) or matrix.basis is None:
+    if not isinstance(matrix, LazyMatrix) or matrix.basis is None:
         return matrix, None
     left, basis = replace(matrix, basis=None), matrix.basis
     if left.function is torch.as_tensor:  # a product of products
@@ -128,9 +128,9 @@ def factored(matrix: Matrix) -> tuple[Matrix, Tensor | None]:
 def as_matrix(array: np.ndarray) -> Matrix:
     """A view of a float64 array, or of a mapped one of any type."""
     if mapping_of(array) is not None:
-        return Tall(Tensor.double, (MappedRows(array),), mapped=True)
+        return LazyMatrix(Tensor.double, (MappedRows(array),), mapped=True)
     tensor = torch.from_numpy(array)
-    return Tall(Tensor.double, (tensor,)) if is_large(tensor) else tensor
+    return LazyMatrix(Tensor.double, (tensor,)) if is_large(tensor) else tensor
 
 
 def rows_of(source: Any, rows: slice | Tensor) -> Any:
@@ -140,16 +140,16 @@ def rows_of(source: Any, rows: slice | Tensor) -> Any:
     return source[rows]
 
 
-def taken(matrix: Matrix, rows: Tensor) -> Matrix:
+def take_rows(matrix: Matrix, rows: Tensor) -> Matrix:
     """The rows with these numbers, which are gathered only when read if they are many."""
     if isinstance(matrix, Tensor):
         return rows_of(matrix, rows)
-    lazy = Tall(matrix.__getitem__, (rows,), mapped=matrix.mapped)
+    lazy = LazyMatrix(matrix.__getitem__, (rows,), mapped=matrix.mapped)
     return lazy if len(rows) * matrix.shape[1:].numel() > MAX_HELD_CELLS else matrix[rows]
 
 
 def is_mapped(*matrices: Any) -> bool:
-    return any(isinstance(matrix, Tall) and matrix.mapped for matrix in matrices)
+    return any(isinstance(matrix, LazyMatrix) and matrix.mapped for matrix in matrices)
 
 
 def is_large(matrix: Any) -> bool:
@@ -165,13 +165,13 @@ def row_spans(*matrices: Any, extra_columns: int = 0) -> Iterator[slice]:
 
 def rowwise(function: Callable[..., Tensor], *inputs: Any) -> Matrix:
     """`function(*inputs)`: worked out now if all is small, and else when its rows are read."""
-    lazy = Tall(function, inputs, mapped=is_mapped(*inputs))
-    if any(isinstance(source, Tall) for source in inputs) or is_large(lazy):
+    lazy = LazyMatrix(function, inputs, mapped=is_mapped(*inputs))
+    if any(isinstance(source, LazyMatrix) for source in inputs) or is_large(lazy):
         return lazy
     return function(*inputs)
 
 
-def summed(
+def sum_blocks(
     function: Callable[..., Tensor],
     *inputs: Any,
     combine: Callable[[Tensor, Tensor], Tensor] = torch.add,
@@ -181,7 +181,7 @@ def summed(
     return reduce(combine, parts)
 
 
-def whole(matrix: Matrix, like: Tensor | None = None) -> Tensor:
+def materialised(matrix: Matrix, like: Tensor | None = None) -> Tensor:
     """Every row, written into `like` if that is given."""
     if like is None and isinstance(matrix, Tensor):
         return matrix
@@ -192,12 +192,12 @@ def whole(matrix: Matrix, like: Tensor | None = None) -> Tensor:
     return like
 
 
-def held(matrix: Matrix) -> Matrix:
+def in_memory(matrix: Matrix) -> Matrix:
     """In memory for the sake of speed, unless it comes from a mapped file."""
-    return matrix if is_mapped(matrix) else whole(matrix)
+    return matrix if is_mapped(matrix) else materialised(matrix)
 
 
-def moved(matrix: Matrix, device: torch.device) -> Matrix:
+def on_device(matrix: Matrix, device: torch.device) -> Matrix:
     """On another device: at once for a tensor, and else as each block is read."""
     if isinstance(matrix, Tensor):
         return matrix.to(device)
@@ -210,8 +210,8 @@ def side_by_side(matrices: Iterable[Matrix]) -> Matrix:
 
 
 def squared_lengths(matrix: Matrix) -> Tensor:
-    """Of each row."""
-    return whole(rowwise(lambda block: block.square().sum(1), matrix))
+    """The sum of the squares in each row."""
+    return materialised(rowwise(lambda block: block.square().sum(1), matrix))
 
 
 def add_gram_(total: Tensor, block: Tensor, weights: Tensor) -> None:
@@ -252,5 +252,5 @@ def extremes(matrix: Matrix, used: Tensor) -> tuple[Tensor, Tensor]:
         both = torch.cat([-block, block], dim=1)
         return both.masked_fill_(~kept[:, None], -torch.inf).amax(0)
 
-    negated, high = summed(greatest, matrix, used, combine=torch.maximum).chunk(2)
+    negated, high = sum_blocks(greatest, matrix, used, combine=torch.maximum).chunk(2)
     return -negated, high

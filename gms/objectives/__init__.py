@@ -1,0 +1,1 @@
+"""Losses bound to their data: what solvers and training work on."""

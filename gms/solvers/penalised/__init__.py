@@ -1,0 +1,1 @@
+"""Penalised smooth losses: proximal Newton, and whole paths for least squares."""

@@ -1,0 +1,219 @@
+"""The exact solver for penalised smooth losses, at one level or along a path."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.basics.capabilities import Capability
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size
+from gms.basics.errors import ConvergenceError, InputError, option
+from gms.basics.grid import Setting
+from gms.designs.blocks import extremes, in_memory, rowwise
+from gms.solvers.base import MAX_CHUNK, Solver
+from gms.solvers.fitting import fit_smooth, saddle_error, separation_error
+from gms.solvers.linearisation import Linearisation
+from gms.solvers.newton import exceeds
+from gms.solvers.penalised.least_squares import penalised_path
+from gms.solvers.penalised.proximal_newton import ProximalNewton
+from gms.solvers.problem import Problem
+from gms.solvers.solution import Solution, Status
+from gms.solvers.whitening import flat_terms, inverse_root
+
+# Up to this many terms, squared loss works from each draw's whole Gram matrix.
+MAX_GRAM_TERMS = 250
+
+
+class PenalisedSolver(Solver):
+    """Works with the columns centred, when there is an intercept to absorb their means."""
+
+    needs = Capability.VALUE | Capability.SMOOTH
+    name = "A penalty"
+    remedy = option("gms.Huber", "--loss huber") + " for a robust penalised fit"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert problem.penalty is not None
+        self.penalty, self.objective = problem.penalty, problem.objective
+        self.means, self.intercept = torch.zeros_like(problem.start), 0
+        if self.objective.has(Capability.REGRESSION) and self.penalty.function is None:
+            regression = self.objective.as_regression()
+            low, high = extremes(regression.matrix, problem.mass > 0)
+            level = torch.where(low == high, low, problem.mass @ regression.matrix)
+            if (constant := (low == high) & (level != 0) & ~self.penalty.penalised).any():
+                self.intercept, shift = int(constant.nonzero()[0]), level * ~constant
+                centred = in_memory(rowwise(lambda block: block - shift, regression.matrix))
+                self.objective = regression.with_matrix(centred)
+                self.means = shift / level[self.intercept]
+        squared = self.objective.has(Capability.SQUARED_ERROR)
+        self.from_gram = squared and len(problem.terms) <= MAX_GRAM_TERMS
+
+    @property
+    def chunk(self) -> int:
+        n, p = self.objective.n_rows, len(self.problem.terms)
+        cells = n + p * (min(p, 2 * n) if self.penalty.l1_ratio else p)
+        return min(chunk_size(cells, self.problem.device), MAX_CHUNK)
+
+    @cached_property
+    def _null(self) -> Tensor:
+        """The fit with every penalised term at zero: where a path starts."""
+        problem, free = self.problem, ~self.penalty.penalised
+        if self.penalty.function is not None:
+            return problem.start
+        null = torch.zeros_like(problem.start)
+        if free.any():
+            only_free = self.objective.in_coordinates(
+                Coordinates(null, torch.diag(free.to(null))[:, free])
+            )
+            terms = [term for term, kept in zip(problem.terms, free, strict=True) if kept]
+            fit = fit_smooth(
+                only_free, problem.mass, self.setting_at(0), problem.start[free], terms
+            )
+            null = null.masked_scatter(free, fit.centre)
+        return null
+
+    @cached_property
+    def _first(self) -> Tensor:
+        """Where the first solve starts. Zero may be a saddle, which a user's own start avoids."""
+        if self.objective.has(Capability.CONVEX):
+            return self._null
+        return torch.where(self.penalty.penalised, self.problem.start, self._null)
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        """For each term, the root of a typical curvature and its gradient's sampling noise."""
+        mass, eta = self.problem.mass, self.setting_at(0).eta
+        noise = (mass**2 @ rowwise(torch.square, self.objective.scores(self._first, eta))).sqrt()
+        size = self.objective.term_scales(self._first, mass, eta)
+        size = torch.where(size > 0, size, 1.0)
+        return torch.stack([size, noise.clamp(min=size * (noise / size).mean() * 1e-3 + 1e-300)])
+
+    def automatic_path(self) -> tuple[float, ...]:
+        """100 levels, evenly spaced in log, down from the least that keeps every term at zero."""
+        mass, etas = self.problem.mass[None], self.problem.grid.points
+        scale = self.penalty.scale(mass)[0]
+        gradients = [
+            self.objective.gradient(self._null[None], mass, self.setting_at(point).eta)[0]
+            for point in range(len(etas))
+        ]
+        steepest = float((torch.stack(gradients).abs() / scale)[:, scale > 0].max())
+        if not steepest > 0:
+            raise InputError("No term is related to the response, so there is no path. Give lam.")
+        # A hair above the boundary, so that rounding the key cannot let a term in.
+        top = steepest / max(self.penalty.l1_ratio, 1e-3) * (1 + 1e-9)
+        n_penalised = int((scale > 0).sum())
+        ratio = 1e-4 if int((mass > 0).sum()) > n_penalised else 1e-2
+        return tuple(np.geomspace(top, top * ratio, 100))
+
+    @cached_property
+    def fits(self) -> Tensor:
+        solution = self._walk(self.problem.mass[None])
+        if solution.undetermined.any():
+            raise separation_error(self.problem.terms, solution.undetermined)
+        if (failed := solution.status[0].nonzero()).numel():
+            lam = self.problem.grid.points[int(failed[0])][0]
+            raise ConvergenceError(
+                f"The penalised fit did not converge at lam = {lam:g}. Use larger levels, and "
+                "check that the loss and the penalty are smooth and bounded below."
+            )
+        if not self.objective.has(Capability.CONVEX) or self.penalty.function is not None:
+            self._refuse_saddles(solution.params[0])
+        return solution.params[0]
+
+    def _refuse_saddles(self, fits: Tensor) -> None:
+        """The gradient is zero at a saddle too, as it is at a symmetric start."""
+        batch, terms = self._batch(self.problem.mass[None]), self.problem.terms
+        for point in torch.linspace(0, len(fits) - 1, 5).long().unique().tolist():
+            theta = fits[point]
+            free = (theta != 0) | ~self.penalty.penalised | (self.penalty.l1_ratio == 0)
+            numbers, at = free.nonzero().T, self._centred(theta)[None]
+            if free.any():
+                curvature = batch.curvature(at, numbers[0, :1] * 0, self.setting_at(point), numbers)
+                if not exceeds(curvature, -1e-6)[0]:
+                    flat = flat_terms(curvature, torch.diag(free.to(theta))[:, free], 0)
+                    raise saddle_error(terms, flat[0])
+
+    def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
+        start = self._centred(self.fits[point]).expand(len(weights), -1)
+        batch = self._batch(self.problem.normalised(weights))
+        return self._uncentred(batch, *batch.solve(start, setting))
+
+    def solve_path(self, weights: Tensor) -> Solution:
+        if len(self.fits) == 1:
+            return super().solve_path(weights)
+        return self._walk(self.problem.normalised(weights))
+
+    def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
+        batch, setting = self._batch(self.problem.normalised(weights)), self.setting_at
+        points, status = batch.solve(self._centred(start), setting(point, len(start)), n_steps)
+        return self._uncentred(batch, points, status.masked_fill(status == Status.NOT_CONVERGED, 0))
+
+    def coordinates(self, point: int) -> Coordinates:
+        if not self.problem.sparse:
+            return super().coordinates(point)
+        basis, hessian = torch.diag(torch.ones_like(self.means)), self.linearise(point).hessian
+        assert hessian is not None
+        basis[self.intercept] -= self.means
+        curvature = ((hessian @ basis) * basis).sum(0)
+        centre = self.fits[point] * ~self.penalty.penalised
+        return Coordinates(centre, basis / torch.where(curvature > 0, curvature, 1).sqrt())
+
+    def _linearise(self, point: int) -> Linearisation:
+        objective, mass, penalty = self.problem.objective, self.problem.mass[None], self.penalty
+        theta, setting = self.fits[point][None], self.setting_at(point)
+        assert setting.lam is not None
+        scale, terms = penalty.scale(mass), torch.arange(theta.shape[1], device=theta.device)
+        scores = objective.scores(theta[0], setting.eta)
+        gradient = mass @ scores
+        smooth = penalty.smooth_gradient(theta, scale, setting.lam)
+        scores = rowwise(lambda block: block - gradient, scores)
+        if (scale_influence := penalty.scale_influence()) is not None:
+            # The l1 slope, -(gradient + smooth), goes with the scale; the ridge's with its square.
+            scores = rowwise(
+                lambda own, pull: own + (smooth - gradient) * pull, scores, scale_influence
+            )
+        hessian = objective.jacobian(theta, mass, setting.eta)[0]
+        hessian = hessian + penalty.smooth_hessian(theta, scale, setting.lam, terms[None])[0]
+        strength = penalty.l1_strength(scale, setting.lam)[0]
+        free = (theta[0] != 0) | (strength == 0)
+        root = hessian.new_zeros(len(terms), int(free.sum()))
+        root[free] = inverse_root(hessian[free][:, free])
+        if not penalty.l1_ratio:
+            return Linearisation(scores, root, None, hessian)
+        subgradient = torch.where(strength > 0, -(gradient + smooth)[0] / strength, 0).clamp(-1, 1)
+        return Linearisation(scores, root, None, hessian, strength, subgradient)
+
+    def _walk(self, weights: Tensor) -> Solution:
+        """Solve at every grid point, from the heaviest penalty down."""
+        grid, batch = self.problem.grid, self._batch(weights)
+        lams = weights.new_tensor([lam for lam, _ in grid.points])
+        points = weights.new_zeros(len(weights), len(grid), len(self.means))
+        status = points.new_zeros(points.shape[:2], dtype=torch.long)
+        left = torch.arange(len(weights), device=weights.device)
+        if batch.gram is not None and not self.penalty.function:
+            moment = -self.objective.gradient(self._null.expand(len(weights), -1), weights)
+            ratio = self.penalty.l1_ratio
+            points, optimal = penalised_path(batch.gram, moment, batch.scale, lams, ratio)
+            points += self._null
+            left = left[~optimal]
+            batch = self._batch(weights[left]) if len(left) else batch
+        start = self._first.expand(len(left), -1)
+        for point in lams.argsort(descending=True, stable=True).tolist() if len(left) else []:
+            found, state = batch.solve(start, self.setting_at(point, len(left)))
+            points[left, point], status[left, point] = found, state
+            start = torch.where(state[:, None] == Status.CONVERGED, found, start)
+        return self._uncentred(batch, points, status)
+
+    def _batch(self, weights: Tensor) -> ProximalNewton:
+        return ProximalNewton(self.objective, self.penalty, self._scales, weights, self.from_gram)
+
+    def _centred(self, theta: Tensor) -> Tensor:
+        points = theta.clone()
+        points[..., self.intercept] += theta @ self.means
+        return points
+
+    def _uncentred(self, batch: ProximalNewton, points: Tensor, status: Tensor) -> Solution:
+        points[..., self.intercept] -= points @ self.means
+        return Solution.of(points, status, batch.flat)

@@ -1,0 +1,1 @@
+"""The quantile loss, by an interior-point method."""

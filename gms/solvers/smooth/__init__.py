@@ -1,0 +1,1 @@
+"""Smooth, unpenalised losses: batched L-BFGS, with Newton's method where there is doubt."""
