@@ -20,7 +20,7 @@ _HOMES = {
     "penalties": ["ElasticNet", "Lasso", "Penalty", "Ridge"],
     "model": ["Fit", "Model", "gamma_frailty", "ising"],
     "generator": ["Generator", "load", "train"],
-    "generator.module": ["GeneratorModule"],
+    "generator.training.module": ["GeneratorModule"],
     "inference": [
         "CrossValidation",
         "Draws",
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from gms import datasets
     from gms.basics.errors import *  # noqa: F403
     from gms.generator import *  # noqa: F403
-    from gms.generator.module import GeneratorModule  # noqa: F401
+    from gms.generator.training.module import GeneratorModule  # noqa: F401
     from gms.inference import *  # noqa: F403
     from gms.losses import Huber, NegativeBinomial, Quantile  # noqa: F401
     from gms.model import *  # noqa: F403

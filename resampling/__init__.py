@@ -1,12 +1,12 @@
 """Resampling and stochastic-gradient inference on a `gms.Model`."""
 
+from resampling.armb.method import armb
+from resampling.blb import blb, subsampling
+from resampling.common.estimate import Estimate, from_runs
 from resampling.comparison import compare, plot_comparison
-from resampling.composite import composite_sgd
-from resampling.estimate import Estimate, from_runs
-from resampling.online import Online, parallel_t, random_scaling
-from resampling.residuals import residual_bootstrap, srb
-from resampling.robbins_monro import armb
-from resampling.subsets import blb, subsampling
+from resampling.composite.method import composite_sgd
+from resampling.online.method import Online, parallel_t, random_scaling
+from resampling.srb import residual_bootstrap, srb
 from resampling.wild import wild_bootstrap
 
 __all__ = [

@@ -14,11 +14,11 @@ from gms.basics.errors import InputError, StatisticalWarning, check_level
 from gms.basics.figures import panels
 from gms.model import Model
 from gms.weights.stream import as_seed
-from resampling.composite import composite_sgd
-from resampling.online import parallel_t, random_scaling
-from resampling.residuals import residual_bootstrap, srb
-from resampling.robbins_monro import armb
-from resampling.subsets import blb, subsampling
+from resampling.armb.method import armb
+from resampling.blb import blb, subsampling
+from resampling.composite.method import composite_sgd
+from resampling.online.method import parallel_t, random_scaling
+from resampling.srb import residual_bootstrap, srb
 from resampling.wild import wild_bootstrap
 
 if TYPE_CHECKING:

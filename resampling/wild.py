@@ -18,9 +18,9 @@ from gms.solvers import QuantileSolver, Solution, Solver
 from gms.weights.schemes import GOLDEN_RATIO
 from gms.weights.stream import as_seed, random_source
 from gms.weights.units import Units
-from resampling.multipliers import Multipliers, random_sums
-from resampling.needs import Needs
-from resampling.results import as_draws, check_draws
+from resampling.common.multipliers import Multipliers, random_sums
+from resampling.common.needs import Needs
+from resampling.common.results import as_draws, check_draws
 
 NEEDS = Needs("The wild bootstrap", clusters=True, strata=True, grids=True, quantiles=True)
 _MAMMEN_CHANCE = GOLDEN_RATIO / 5**0.5

@@ -1,12 +1,18 @@
 """Answers that do not come from this library."""
 
 import json
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+import statsmodels.api as sm
+import torch
 from scipy import sparse
 from scipy.optimize import linprog
 from scipy.special import expit
+from sklearn import linear_model
+
+import gms
 
 R = json.loads((Path(__file__).parent / "data" / "r_values.json").read_text())
 
@@ -55,3 +61,44 @@ def design(frame):
 def in_se(found, truth, se):
     """The largest gap, in standard errors."""
     return np.abs((np.asarray(found) - np.asarray(truth)) / np.asarray(se)).max()
+
+
+families, links = sm.families, sm.families.links
+
+
+def stacked(answers):
+    """Every item's logistic regression, one under the other."""
+    Y, pairs = np.asarray(answers), list(combinations(range(answers.shape[1]), 2))
+    n, q = Y.shape
+    X = np.zeros((q, n, q + len(pairs)))
+    X[np.arange(q), :, np.arange(q)] = 1
+    for column, (j, k) in enumerate(pairs, start=q):
+        X[j, :, column], X[k, :, column] = Y[:, k], Y[:, j]
+    return X.reshape(q * n, -1), Y.T.ravel(), np.tile(np.arange(n), q)
+
+
+def conditional(theta, k, Y):
+    """The Ising model's components, as a user would write them."""
+    q = Y.shape[1]
+    upper = theta.new_zeros(q, q).index_put(tuple(torch.triu_indices(q, q, 1)), theta[q:])
+    z = theta[k] + ((upper + upper.T)[k] * Y).sum(1)
+    return torch.nn.functional.softplus(z) - z * Y.gather(1, k[:, None])[:, 0]
+
+
+def sklearn_elastic_net(X, y, w, lam, ratio, standardize):
+    """X starts with an intercept."""
+    sd = np.sqrt(np.cov(X[:, 1:].T, aweights=w, ddof=0).diagonal()) if standardize else 1
+    peer = linear_model.ElasticNet(lam, l1_ratio=ratio, tol=1e-13, max_iter=10**6)
+    peer = peer if ratio else linear_model.Ridge(lam * w.sum())
+    peer.fit(X[:, 1:] / sd, y, sample_weight=w)
+    return np.r_[peer.intercept_, peer.coef_ / sd]
+
+
+GLMS = [
+    ("y", "linear", families.Gaussian()),
+    ("event", "logistic", families.Binomial()),
+    ("event", "probit", families.Binomial(links.Probit())),
+    ("count", "poisson", families.Poisson()),
+    ("size", "gamma", families.Gamma(links.Log())),
+    ("count", gms.NegativeBinomial(0.5), families.NegativeBinomial(alpha=0.5)),
+]

@@ -16,12 +16,10 @@ PAGES = [
 ]
 # A part may import only from the rows above it.
 LAYERS = [
-    ["errors", "figures", "display", "limits", "pickling"],
-    ["datasets", "mapped"],
-    ["grid", "hardware", "rows"],
-    ["tall", "executors"],
+    ["basics"],
+    ["datasets", "designs"],
     ["losses", "weights"],
-    ["penalties"],
+    ["objectives", "penalties"],
     ["solvers"],
     ["weight_map"],
     ["model"],

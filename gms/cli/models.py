@@ -11,7 +11,7 @@ from gms.cli.arguments import UsageError
 from gms.cli.names import NO_USE, spellings, uses
 from gms.cli.tables import Reading, Role, read_table
 from gms.cli.tables.options import match_name
-from gms.model.formula import columns_in
+from gms.model.formulas.formula import columns_in
 
 # Each loss that has a parameter, and that parameter's flag.
 PARAMETERS = {"quantile": "quantiles", "huber": "delta", "negative-binomial": "alpha"}

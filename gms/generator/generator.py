@@ -13,14 +13,14 @@ from gms.basics.devices import Device, as_device, check_memory
 from gms.basics.display import Summary
 from gms.basics.errors import AccuracyWarning, InputError, check_count, listed, warn
 from gms.basics.pickling import Portable
-from gms.generator import storage
-from gms.generator.fingerprint import check_same_estimates, check_same_problem
 from gms.generator.generator_map import GeneratorMap
-from gms.generator.own_scheme import marked, readable, same_scheme
-from gms.generator.report import Report
-from gms.generator.storage import Contents
-from gms.generator.task import Purpose
-from gms.generator.validation import Judge, measure
+from gms.generator.storage import contents as storage
+from gms.generator.storage.contents import Contents
+from gms.generator.storage.fingerprint import check_same_estimates, check_same_problem
+from gms.generator.storage.own_scheme import marked, readable, same_scheme
+from gms.generator.training.task import Purpose
+from gms.generator.validation.accuracy import Judge, measure
+from gms.generator.validation.report import Report
 from gms.model import Model
 from gms.weight_map import WeightMap
 from gms.weights.batches import as_weight_batch, like_weights

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from gms.basics.errors import InputError, keyword, option
-from gms.generator.report import SE_LIMIT
-from gms.generator.storage import Contents
+from gms.generator.storage.contents import Contents
+from gms.generator.validation.report import SE_LIMIT
 from gms.model import Model
 from gms.solvers import Solution, Status
 from gms.weight_map import WeightMap

@@ -12,11 +12,11 @@ from scipy.special import logit
 
 from gms.basics.devices import Device, as_device, precise_device
 from gms.basics.errors import InputError, SeparationError, check_choice, check_count, listed
-from gms.model import items as item_checks
-from gms.model.arrays import distinct
-from gms.model.items import MAX_ISING_ITEMS, ItemCoder, ItemTable, check_varying
+from gms.model.inputs import items as item_checks
+from gms.model.inputs.arrays import distinct
+from gms.model.inputs.items import MAX_ISING_ITEMS, ItemCoder, ItemTable, check_varying
+from gms.model.inputs.sampling import Sampling, read_sampling
 from gms.model.model import Model
-from gms.model.sampling import Sampling, read_sampling
 from gms.objectives.composite import Composite
 from gms.objectives.frailty import GammaFrailty
 from gms.objectives.ising import Ising

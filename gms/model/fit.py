@@ -12,7 +12,7 @@ from gms.basics.capabilities import Capability
 from gms.basics.display import Summarised, Summary
 from gms.basics.errors import InputError, check_choice, check_level, warn
 from gms.basics.pickling import Portable
-from gms.model.sampling import Sampling
+from gms.model.inputs.sampling import Sampling
 from gms.solvers import Solver
 from gms.solvers.profile import profile_ends
 from gms.solvers.whitening import inverse_root

@@ -25,14 +25,14 @@ from gms.basics.pickling import Portable
 from gms.basics.rows import Rows
 from gms.designs.blocks import as_matrix, on_device
 from gms.losses import NAMED_LOSSES, Loss
-from gms.model import arrays, items
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
-from gms.model.new_rows import RowReader, binary_labels
-from gms.model.own_loss import read_own_loss
+from gms.model.inputs import arrays, items
+from gms.model.inputs.new_rows import RowReader, binary_labels
+from gms.model.inputs.own_loss import read_own_loss
+from gms.model.inputs.sampling import Sampling, read_sampling
 from gms.model.penalising import with_penalty
 from gms.model.rank import check_rank
-from gms.model.sampling import Sampling, read_sampling
 from gms.objectives.base import Objective
 from gms.objectives.composite import ComponentSum
 from gms.objectives.regression import Regression
@@ -106,7 +106,13 @@ class Model(Portable):
                 "with its own frequency."
             )
         matrix = as_matrix(design)
-        check_rank(read, matrix, sampling.mass > 0, penalty, takes_penalty=loss.smooth)
+        check_rank(
+            read,
+            matrix,
+            sampling.mass > 0,
+            penalty,
+            takes_penalty=Capability.SMOOTH in loss.capabilities,
+        )
         if isinstance(X, pd.DataFrame):
             self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
 
@@ -132,7 +138,7 @@ class Model(Portable):
         # Imported here, so that drawing from a saved generator does not wait for formulaic.
         from formulaic.utils.context import capture_context
 
-        from gms.model.formula import read_formula
+        from gms.model.formulas.formula import read_formula
 
         names = ("weights", "frequency", "offset", "cluster", "strata")
         extras = {name: options.pop(name, None) for name in names}

@@ -6,7 +6,7 @@ from scipy.linalg import solve_triangular
 
 from gms.basics.errors import InputError, listed, option
 from gms.designs.blocks import Matrix, extremes
-from gms.model.arrays import LabelledDesign
+from gms.model.inputs.arrays import LabelledDesign
 from gms.model.penalising import unpenalised_columns
 from gms.penalties import ElasticNet, Penalty
 

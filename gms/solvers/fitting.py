@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.errors import ConvergenceError, InputError, SeparationError, listed
+from gms.basics.errors import ConvergenceError, InputError, SeparationError, listed, option
 from gms.basics.grid import Setting
 from gms.designs import blocks
 from gms.designs.blocks import Matrix
@@ -132,7 +132,7 @@ def separation_error(terms: Sequence[str], flat: Tensor) -> SeparationError:
         f"No finite, unique estimate exists for {names}: the loss is flat there, or keeps "
         "falling. The usual cause is separation, where these terms predict the response "
         "perfectly on some rows, such as a level with no events. Drop or merge the terms, or "
-        "add a penalty such as gms.Ridge."
+        "add a penalty such as " + option("gms.Ridge(0.01)", "--penalty ridge --lam 0.01") + "."
     )
 
 

@@ -45,7 +45,7 @@ def ours(name):
 
 def drawing_stages():
     import gms
-    from resampling.residuals import OneStep
+    from resampling.srb import OneStep
 
     step = OneStep.of(gms.Model(*correlated_design(N, P)[:2], loss="logistic"))
     tiles, loadings = step.pivoted(step.tiled(round(N**0.7), 0)), step.loadings[:]
@@ -56,10 +56,10 @@ def against_plain_sgd():
     """Both take the same pilot, then the same rows in steps of the same total size."""
     import gms
     import resampling
-    from resampling.batches import Batch
-    from resampling.observations import Observations
-    from resampling.pilot import Pilot
-    from resampling.sgd import Chains, Schedule
+    from resampling.common.observations import Observations
+    from resampling.online.pilot import Pilot
+    from resampling.sgd.batches import Batch
+    from resampling.sgd.chains import Chains, Schedule
 
     model, size = gms.Model(*correlated_design(N, P)[:2], loss="logistic"), 6 * 40
 

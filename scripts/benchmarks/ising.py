@@ -34,10 +34,10 @@ def stochastic(table):
 def step_cost(table):
     """Seconds for one iteration, drawing included, at these rows and at ten times as many."""
     import gms
-    from resampling.components import ComponentSampler
-    from resampling.descent import Descent
-    from resampling.observations import Observations
-    from resampling.sgd import Chains, Schedule
+    from resampling.common.observations import Observations
+    from resampling.composite.components import ComponentSampler
+    from resampling.composite.descent import Descent
+    from resampling.sgd.chains import Chains, Schedule
 
     def timer(copies):
         problem = gms.ising(np.tile(table, (copies, 1))).problem

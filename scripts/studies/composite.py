@@ -14,10 +14,10 @@ import torch
 import gms
 import resampling
 from gms.datasets import simulate_frailty, simulate_ising
-from resampling.components import ComponentSampler
-from resampling.descent import Descent
-from resampling.regimes import Noise
-from resampling.sgd import Chains, Schedule
+from resampling.composite.components import ComponentSampler
+from resampling.composite.descent import Descent
+from resampling.composite.regimes import Noise
+from resampling.sgd.chains import Chains, Schedule
 
 from designs import grid_network
 

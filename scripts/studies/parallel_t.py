@@ -15,10 +15,10 @@ import gms
 import resampling
 from gms.losses import NAMED_LOSSES
 from gms.objectives.regression import Regression
-from resampling.batches import Batch
-from resampling.passage import PathSums
-from resampling.pivots import RandomScaling, StudentT
-from resampling.sgd import Chains, Schedule
+from resampling.common.pivots import RandomScaling, StudentT
+from resampling.online.runs import PathSums
+from resampling.sgd.batches import Batch
+from resampling.sgd.chains import Chains, Schedule
 
 from designs import RAND_COVARIATES, logistic_design
 

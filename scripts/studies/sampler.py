@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 
 import gms
-from gms.generator.network import Architecture
-from gms.generator.recipe import recipe_for
-from gms.generator.task import prepare
+from gms.generator.network.layers import Architecture
+from gms.generator.training.recipe import recipe_for
+from gms.generator.training.task import prepare
 from gms.weights.schemes import SCHEMES
 
 from designs import logistic_design

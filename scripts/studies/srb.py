@@ -7,7 +7,7 @@ import pandas as pd
 from oracle import simulated_errors
 
 import gms
-from resampling.residuals import OneStep
+from resampling.srb import OneStep
 
 from designs import simulated_response
 

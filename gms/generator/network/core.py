@@ -1,0 +1,112 @@
+"""A trained map from subgroup weights to estimates: tensors, and nothing about the data."""
+
+from contextlib import nullcontext
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size, has_fast_bfloat16, precise_device, spans
+from gms.basics.grid import Grid, Setting
+from gms.generator.network.anchor import Anchor
+from gms.generator.network.correction import Correction
+from gms.generator.network.knots import Knots, Place
+from gms.generator.network.layers import Architecture, locate
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """`fits` is the exact full-data estimate at each knot, (K, p)."""
+
+    architecture: Architecture
+    network: nn.Module
+    frame: Coordinates
+    anchor: Anchor
+    knots: Knots
+    fits: Tensor
+    correction: Correction | None = None
+    inner_correction: Correction | None = None
+
+    @property
+    def device(self) -> torch.device:
+        return self.anchor.mass.device
+
+    @property
+    def chunk(self) -> int:
+        return chunk_size(2 * self.architecture.width + self.architecture.n_terms, self.device)
+
+    def to(self, device: torch.device) -> "Core":
+        if device == self.device:
+            return self
+        home = precise_device(device)
+        outer, inner = (c and c.to(home) for c in (self.correction, self.inner_correction))
+        return replace(
+            self,
+            network=deepcopy(self.network).to(device),
+            frame=self.frame.to(home),
+            anchor=self.anchor.to(device),
+            fits=self.fits.to(home),
+            correction=outer,
+            inner_correction=inner,
+        )
+
+    @torch.no_grad()
+    def estimates(self, weights: Tensor, setting: Setting, raw: bool = False) -> Tensor:
+        """(B, S) weights to (B, p) float64 estimates. The setting has one row, or B."""
+        shared = all(column is None or len(column) == 1 for column in (setting.lam, setting.eta))
+        size = self.chunk if shared else chunk_size(4 * self.anchor.linear[0].numel(), self.device)
+        parts = []
+        for draws in spans(len(weights), size):
+            place = self.knots.place(setting if shared else setting[draws])
+            parts.append(self._at(weights[draws].float().to(self.device), place, raw))
+        return parts[0] if len(parts) == 1 else torch.cat([self.fits[:0], *parts])
+
+    def on_grid(self, weights: Tensor, grid: Grid, raw: bool = False) -> Tensor:
+        """(B, S) weights to (B, G, p) estimates."""
+        parts = [self.estimates(weights, grid.at(point), raw) for point in range(len(grid))]
+        return parts[0][:, None] if len(parts) == 1 else torch.stack(parts, dim=1)
+
+    def nested(self, weights: Tensor, parents: Tensor, grid: Grid) -> Tensor:
+        """`on_grid` for second-level weights, in equal runs for each (G, p) parent estimate."""
+        params = self.on_grid(weights, grid)
+        if self.inner_correction is None:
+            return params
+        families = params.view(len(parents), -1, *parents.shape[1:])
+        for point in range(len(grid)):
+            place = self.knots.place(grid.at(point)).to(params.device)
+            centre = parents[:, None, point].to(params.device)
+            families[:, :, point] = self.inner_correction(families[:, :, point], centre, place)
+        return params
+
+    def knots_of(self, grid: Grid) -> list[int]:
+        """The number of the knot at each of the model's grid points."""
+        numbers = {point: number for number, point in enumerate(self.knots.grid.points)}
+        return [numbers[point] for point in grid.points]
+
+    def first_order_effects(self, knot: int) -> Tensor:
+        """Each subgroup's influence on the terms, before any threshold, (S, p)."""
+        effects = self.anchor.linear[knot] * self.anchor.scale[knot]
+        return effects.to(self.fits.device).double() @ self.frame.basis.T
+
+    def first_order_sd(self) -> Tensor:
+        """Each term's standard deviation under the anchor alone, (K, p)."""
+        effects = torch.stack([self.first_order_effects(knot) for knot in range(len(self.fits))])
+        sd = (effects / self.anchor.gain[:, None].to(effects.device)).norm(dim=1)
+        # A term that no weights move, such as a zero column's, gets that of a typical direction.
+        typical = self.frame.basis.norm(dim=1) * self.architecture.anchored
+        return torch.where(sd < 1e-5 * typical, typical, sd)
+
+    def _at(self, weights: Tensor, place: Place, raw: bool) -> Tensor:
+        near = place.to(self.device)
+        # With this many terms the network's own error is a hundred times that of its rounding.
+        large = self.architecture.anchored and self.architecture.n_terms > 100
+        half = large and has_fast_bfloat16(self.device)
+        with torch.autocast(self.device.type, torch.bfloat16) if half else nullcontext():
+            points = self.anchor.shrink(locate(self.network, self.anchor, weights, near), near)
+        params = self.frame.params(points)
+        if raw or self.correction is None:
+            return params
+        place = place.to(params.device)
+        return self.correction(params, place.mix(self.fits), place)

@@ -1,0 +1,1 @@
+"""The generator file, and recognising the model that it belongs to."""

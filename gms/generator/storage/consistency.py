@@ -1,0 +1,78 @@
+"""What must hold in a generator file, beyond its checksum and the shapes of its tensors.
+
+A checksum shows only that a file is as its writer left it, and the writer may not be ours.
+Each check raises ValueError.
+"""
+
+from dataclasses import fields
+from math import inf, isfinite
+from typing import Any, get_args
+
+import torch
+from torch import Tensor
+
+from gms.basics.grid import Grid
+from gms.generator.network.core import Core
+from gms.generator.network.knots import Knots
+from gms.generator.training.task import Coverage
+from gms.weight_map import Description
+
+# The tensors that draws are computed from. The report's may hold NaN.
+COMPUTING = ("network.", "frame.", "anchor.", "correction.", "inner_correction.", "fits")
+POSITIVE = ("anchor.gain", "anchor.scale", "groups.counts")
+NOT_NEGATIVE = ("anchor.mass", "anchor.threshold", "correction.stretch", "inner_correction.stretch")
+
+
+def require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def check_types(record: Any) -> None:
+    """That a dataclass made from JSON has flags, counts, figures and text where it should."""
+    for field in fields(record):
+        kinds, value = get_args(field.type) or (field.type,), getattr(record, field.name)
+        if set(kinds) <= {bool, int, float, str, type(None)}:
+            allowed = (*kinds, int) if float in kinds else kinds
+            require(type(value) in allowed, f"{field.name} has the wrong type")
+            require(type(value) is not int or 0 <= value < 2**53, f"{field.name} is out of range")
+            require(type(value) is not float or not value < 0, f"{field.name} is negative")
+
+
+def check_values(tensors: dict[str, Tensor]) -> None:
+    for name, tensor in tensors.items():
+        if name.startswith(COMPUTING):
+            require(tensor.isfinite().all(), f"{name} is not finite")
+        if name in POSITIVE:
+            require((tensor > 0).all(), f"{name} is not positive")
+        if name in NOT_NEGATIVE:
+            require((tensor >= 0).all(), f"{name} is negative")
+    counts = tensors.get("groups.counts", torch.ones(1))
+    require(((counts == counts.round()) & (counts < 2**53)).all(), "groups.counts are not counts")
+    require(abs(tensors["anchor.mass"].sum() - 1) < 1e-3, "anchor.mass does not sum to one")
+    history = tensors["report.history"]
+    require(len(history) and history[:, 0].abs().max() < 2**53, "report.history has no steps")
+
+
+def check_grids(grid: Grid, knots: Knots) -> None:
+    for name in ("lam", "eta"):
+        points, anchors = getattr(grid, name), getattr(knots.grid, name)
+        require(type(points) is type(anchors), f"the knots of {name} do not match its grid")
+        if points is None:
+            continue
+        points, anchors = ((a,) if isinstance(a, float) else a for a in (points, anchors))
+        top = 1 if knots.is_quantile(name) else inf
+        require(all(isfinite(a) and 0 < a < top for a in anchors), f"{name} is out of range")
+        require(list(anchors) == sorted(set(anchors)), f"the knots of {name} do not ascend")
+        require(0 < len(points) == len(set(points) & set(anchors)), f"{name} is not at its knots")
+
+
+def check_parts(description: Description, core: Core, coverage: Coverage) -> None:
+    for record in (description, core.architecture, core.knots, coverage):
+        check_types(record)
+    require(0 < len(description.terms) == len(set(description.terms)), "the terms repeat")
+    require(core.architecture.n_axes == len(core.knots.grid.axes), "the network has other axes")
+    groups = coverage.groups
+    require(groups.of_row is not None and len(groups.of_row) >= groups.size, "rows are missing")
+    require(coverage.scheme.name != "moving", "no generator covers moving blocks")
+    require(coverage.scheme.nests or not coverage.double, "these weights have no second level")

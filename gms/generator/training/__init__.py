@@ -1,0 +1,1 @@
+"""Choosing what a generator learns, and training it with Lightning."""

@@ -1,0 +1,270 @@
+"""Training as a LightningModule."""
+
+import os
+import pickle
+from collections import deque
+from copy import deepcopy
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from gms.basics.errors import ConvergenceError, InputError, keyword
+from gms.generator.generator import Generator
+from gms.generator.network.core import Core
+from gms.generator.network.layers import Architecture, locate
+from gms.generator.storage.contents import Contents
+from gms.generator.training.identity import check_same_identity, identity
+from gms.generator.training.integrative import IntegrativeLoss
+from gms.generator.training.ranks import agreed
+from gms.generator.training.recipe import HARD_ERROR, Recipe, enlarged, recipe_for, slowed
+from gms.generator.training.row_batches import Question
+from gms.generator.training.task import Purpose, Task, prepare
+from gms.generator.validation.accuracy import Judge, Monitor, corrected, measure
+from gms.model import Model
+from gms.weights.own_sampler import UserSampler
+from gms.weights.schemes import as_scheme
+from gms.weights.stream import as_seed, random_source
+
+# An epoch is this many steps, and the error is measured after each.
+EPOCH_STEPS = 50
+WARM_UP_STEPS = 50
+PACKED = ("_model", "_task")
+CPU = torch.device("cpu")
+
+
+class GeneratorModule(LightningModule):
+    """A generator in training, for your own `Trainer`. It takes the options of `gms.train`.
+
+    The module supplies its own batches. After each epoch of 50 steps it logs "error", measured
+    against exact solves, and "loss", the integrative loss. The learning rate decays over the
+    Trainer's `max_steps`, or else the module's.
+
+        module = gms.GeneratorModule(model, seed=0)
+        lightning.Trainer(max_steps=2000).fit(module)
+        generator = module.to_generator()
+    """
+
+    recipe: Recipe
+    _history: list[tuple[int, float, float]]
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        n_groups: int | None = None,
+        scheme: str | UserSampler = "bayesian",
+        double: bool = False,
+        folds: Any = None,
+        preset: str = "default",
+        seed: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, Model):
+            raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
+        self._model, self.seed = model, as_seed(seed)
+        recipe = recipe_for(preset, model, options)
+        task = prepare(model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed)
+        self._build(task, recipe)
+        self._monitor_afresh()
+        if self._history[0][1] > HARD_ERROR:
+            self._build(task, enlarged(recipe, model, double, options))
+        self.recipe = slowed(self.recipe, task.coverage.groups.size, options)
+        self._recent_losses: deque[float] = deque(maxlen=100)
+        self._losses: dict[torch.device, IntegrativeLoss] = {}
+        self._clock, self._process = perf_counter(), os.getpid()
+
+    def _build(self, task: Task, recipe: Recipe) -> None:
+        self._task, self.recipe = task, recipe
+        shape = Architecture(
+            anchored=recipe.anchored,
+            multiplicative=recipe.architecture == "wm-mlp",
+            n_groups=task.coverage.groups.size,
+            n_terms=len(self._model.terms),
+            n_axes=len(task.coverage.knots.grid.axes),
+            width=recipe.width,
+            depth=recipe.depth,
+        )
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(self._rng(Purpose.NETWORK).integers(2**63)))
+            self.network = shape.build()
+        frame, fits = task.frame.to(CPU), task.solver.fits.cpu()
+        self._core = Core(shape, self.network, frame, task.anchor, task.coverage.knots, fits)
+        self._identity = identity(self._model, self._core, task.coverage)
+
+    def _monitor_afresh(self) -> None:
+        judge = Judge(self._task.solver, self._task.coverage)
+        self._monitor = Monitor(judge, self._core, self._rng(Purpose.MONITORING))
+        self._history = [(0, self._monitor.error(self._core), 0.0)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Spawned processes get the module by plain pickle, which cannot send a user's lambda.
+        state: dict[str, Any] = super().__getstate__() | {"_losses": {}}
+        state["_packed"] = cloudpickle.dumps([state.pop(name) for name in PACKED])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        unpacked = zip(PACKED, pickle.loads(state.pop("_packed")), strict=True)
+        super().__setstate__(state | dict(unpacked) | {"_process": os.getpid()})
+
+    @property
+    def n_steps(self) -> int:
+        """The length of the learning-rate schedule."""
+        trainer, most = self.trainer, self.recipe.max_steps
+        if trainer.max_steps > 0:
+            most = trainer.max_steps
+        return int(max(1, min(most, trainer.estimated_stepping_batches)))
+
+    def train_dataloader(self) -> range:
+        # Weights depend on the seed and the step alone, so a batch needs no content.
+        return range(EPOCH_STEPS)
+
+    def configure_optimizers(self) -> Any:
+        recipe, n_steps = self.recipe, self.n_steps
+        betas = (0.9, 0.99) if recipe.anchored else (0.9, 0.999)
+        # A fused optimiser unscales half-precision gradients itself, so Lightning cannot clip them.
+        fused = not self.trainer.gradient_clip_val
+        optimizer = torch.optim.Adam(self.parameters(), recipe.learning_rate, betas, fused=fused)
+
+        def decay(step: int) -> float:
+            if not recipe.anchored:
+                return float((step + 1) ** -0.3)
+            return max(0, min((step + 1) / WARM_UP_STEPS, 1 - step / n_steps))
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    def loss(self, key: tuple[int, ...], *, true_value: bool = False) -> Tensor:
+        """The training loss on the batch of weights that `key` names."""
+        if self.device not in self._losses:
+            self._losses = {self.device: IntegrativeLoss(self._task, self.device, self.recipe)}
+        objective, coverage = self._losses[self.device], self._task.coverage
+        rng = self._rng(Purpose.TRAINING, *key)
+        weights, setting = coverage.mixture(rng, self.recipe.batch_size)
+        weights, place = weights.to(self.device), coverage.knots.place(setting).to(self.device)
+        points = locate(self.network, objective.anchor, weights, place)
+        loss = objective.value if true_value or not self.recipe.anchored else objective.surrogate
+        return loss(points, Question(weights, setting, place, rng))
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        loss = self.loss((self.current_epoch, batch_idx, self.global_rank))
+        if not self.recipe.anchored and self.recipe.early_stopping:
+            self._apply_paper_rule(float(loss.detach()))
+        return loss
+
+    def setup(self, stage: str) -> None:
+        if os.getpid() != self._process:
+            # A notebook's ranks are forked, and would wait for ever on the parent's threads.
+            torch.set_num_threads(1)
+        if self.trainer.world_size > 1:
+            self.seed, task = agreed(self.trainer.strategy, self.seed, self._task, self._identity)
+            recipe = self.trainer.strategy.broadcast(self.recipe)
+            if task is not self._task or recipe != self.recipe:
+                self._build(task, recipe)
+                self._monitor_afresh()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # Spawned ranks hand nothing but this back to the user's process.
+        destination[f"{prefix}history"] = torch.tensor(self._history, dtype=torch.float64)
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if (rows := state_dict.pop(f"{prefix}history", None)) is not None:
+            self._history = [(int(step), error, time) for step, error, time in rows.tolist()]
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def on_train_start(self) -> None:
+        self._clock = perf_counter() - self._history[-1][2]
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.global_step >= self.n_steps:
+            self.trainer.should_stop = True
+        if batch_idx + 1 < self.trainer.num_training_batches and not self.trainer.should_stop:
+            return
+        # One rank's figure decides for all, or some would stop while others waited for them.
+        error = self.trainer.strategy.broadcast(self._monitor.error(self._snapshot()))
+        self._history.append((self.global_step, error, perf_counter() - self._clock))
+        if not error < 100 * max(1, self._history[0][1]):
+            raise ConvergenceError(
+                f"Training diverged by step {self.global_step}: the error is {error:.3g}. Lower "
+                f"learning_rate from {self.recipe.learning_rate:g}, or use the default preset."
+            )
+        with torch.no_grad():
+            figures: dict[str, Any] = {"error": error, "loss": self.loss((), true_value=True)}
+        self.log_dict(
+            figures, prog_bar=True, on_step=False, on_epoch=True, sync_dist=True, batch_size=1
+        )
+        if self.recipe.anchored and self.recipe.early_stopping and error <= self.recipe.tolerance:
+            self.trainer.should_stop = True
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["gms"] = {
+            "seed": self.seed,
+            "history": [list(row) for row in self._history],
+            "recent_losses": list(self._recent_losses),
+            "identity": self._identity,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.check_resumes(checkpoint)
+        self._history = [tuple(row) for row in checkpoint["gms"]["history"]]
+        self._recent_losses.extend(checkpoint["gms"].get("recent_losses", []))
+
+    def check_resumes(self, checkpoint: dict[str, Any]) -> None:
+        """Refuse a checkpoint whose network was learning something else. Internal."""
+        if (saved := checkpoint.get("gms")) is None:
+            raise InputError(
+                "The checkpoint is not a generator's. Under SLURM, Lightning resumes from any "
+                "hpc_ckpt_* file in the Trainer's default_root_dir: give this run its own folder."
+            )
+        if saved["seed"] != self.seed:
+            raise InputError(
+                "The checkpoint was made with "
+                + keyword("seed", saved["seed"])
+                + ", which fixes the "
+                "subgroups. Resume with that seed, and the same model and options."
+            )
+        check_same_identity(saved.get("identity", {}), self._identity, self._core)
+
+    def to_generator(self) -> Generator:
+        """Correct the network as it stands, measure it, and warn if it cannot be trusted."""
+        task, model, core = self._task, self._model, self._snapshot()
+        if self.recipe.correct:
+            core = corrected(core, Judge(task.solver, task.coverage), self._rng(Purpose.CORRECTION))
+        history = pd.DataFrame(self._history, columns=["step", "error", "seconds"]).set_index(
+            "step"
+        )
+        judge, rng = Judge(model.solver, task.coverage), self._rng(Purpose.VALIDATION)
+        report = measure(
+            core, judge, rng, None, (task.subgroup_error, task.contrast_error), history
+        )
+        acceleration = torch.from_numpy(model.weight_map().acceleration())
+        contents = Contents(
+            model.description, core, task.coverage, report, self._identity["data"], acceleration
+        )
+        generator = Generator(contents, model, writes=self.global_rank == 0)
+        generator.warn_if_untrusted()
+        return generator
+
+    def _rng(self, *key: int) -> np.random.Generator:
+        return random_source(self.seed, *key)
+
+    def _snapshot(self) -> Core:
+        network = deepcopy(self.network).to(CPU, torch.float32).requires_grad_(False)
+        return replace(self._core, network=network)
+
+    def _apply_paper_rule(self, loss: float) -> None:
+        """Stop when the loss is within 0.01 of the lower quartile of the last hundred."""
+        recent = self._recent_losses
+        settled = len(recent) == recent.maxlen and abs(loss - np.quantile(recent, 0.25)) < 0.01
+        if self.trainer.strategy.reduce_boolean_decision(bool(settled)):
+            self.trainer.should_stop = True
+        recent.append(loss)

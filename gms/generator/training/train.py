@@ -1,0 +1,136 @@
+"""Training with a Lightning Trainer that leaves no trace on the program around it."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from copy import deepcopy
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gms.basics.errors import InputError
+from gms.generator.generator import Generator
+from gms.model import Model
+from gms.weights.own_sampler import UserSampler
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+
+# The Trainer's options that decide which processes there are.
+LAYOUT = ("accelerator", "devices", "num_nodes", "strategy")
+
+
+def train(
+    model: Model,
+    *,
+    n_groups: int | None = None,
+    scheme: str | UserSampler = "bayesian",
+    double: bool = False,
+    folds: Any = None,
+    preset: str = "default",
+    trainer: Mapping[str, Any] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    seed: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Generator:
+    """Train a generator for a model, correct it against exact solves, and measure it.
+
+    Args:
+        n_groups: how many subgroups get a weight each.
+        scheme: the weights that the generator will be asked about.
+        double: also cover the second level of a double bootstrap.
+        folds: also cover cross-validation, with this many folds or these labels.
+        preset: "default", or "paper" for the recipe of Shin, Wang and Liu as they state it.
+        trainer: options for `lightning.Trainer`, such as callbacks, a logger or a precision.
+            The default uses one GPU if there is one. One device takes nothing from a scheduler's
+            or a launcher's environment.
+        checkpoint: a file that is rewritten every 50 steps. If it exists, training resumes from
+            it, and with its seed if none is given.
+
+    Keyword Args:
+        max_steps, batch_size, learning_rate: of Adam.
+        row_batch_size: rows that each step samples, or None for all. By default all, up to 65,536.
+        early_stopping: whether to stop once the measured error is below `tolerance`, or with
+            the paper's preset by the paper's rule.
+        architecture: "wm-mlp", or "mlp" to leave out the weight-multiplicative term.
+        width, depth: of the network.
+        balance: whether to balance the subgroups.
+        correct: whether to correct each term's mean and spread.
+    """
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
+    from gms.generator.training.checkpoint import RunCheckpoint
+    from gms.generator.training.guest import as_a_guest, outside_any_job
+    from gms.generator.training.module import GeneratorModule
+    from gms.generator.training.progress import Progress
+
+    kept = None if checkpoint is None else RunCheckpoint(Path(checkpoint).expanduser())
+    given = dict(trainer or {})
+    given |= {name: _as_list(given.get(name)) for name in ("callbacks", "plugins")}
+    if kept:
+        given["callbacks"].append(kept)
+        given["plugins"].append(kept.plugin())
+    with as_a_guest(), ExitStack() as hidden:
+        hidden.enter_context(outside_any_job())
+        if _may_be_launched(given):
+            hidden.close()
+        else:  # or Lightning would look for a cluster, which starts MPI where that is installed
+            given["plugins"].append(LightningEnvironment())
+        runner = _trainer(given)  # first, as bad options should fail at once
+        module = GeneratorModule(
+            model,
+            n_groups=n_groups,
+            scheme=scheme,
+            double=double,
+            folds=folds,
+            preset=preset,
+            seed=kept.seed if kept and seed is None else seed,
+            **options,
+        )
+        start = kept.begin(runner, module) if kept else None
+        runner.callbacks.append(Progress(progress))  # type: ignore[attr-defined]
+        runner.fit(module, ckpt_path=start, weights_only=True)
+        return module.to_generator()
+
+
+def _may_be_launched(given: dict[str, Any]) -> bool:
+    """Whether the run's ranks may be a launcher's processes, or the user has named a cluster."""
+    from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+
+    parts = [*given["plugins"], getattr(given.get("strategy"), "cluster_environment", None)]
+    if any(isinstance(part, ClusterEnvironment) for part in parts):
+        return True
+    # Only a Trainer knows what devices="auto" comes to, and it alters a strategy that it is given.
+    layout = {name: deepcopy(given[name]) for name in LAYOUT if name in given}
+    trial = _trainer(layout | {"plugins": [LightningEnvironment()]})
+    starts_its_own = getattr(trial.strategy, "_start_method", None) in ("fork", "spawn")
+    return trial.num_nodes > 1 or (trial.world_size > 1 and not starts_its_own)
+
+
+def _trainer(given: dict[str, Any]) -> "Trainer":
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+    try:
+        return Trainer(**_quiet_options(given.get("callbacks", [])) | given)
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(f"Lightning cannot train with these options: {error}") from None
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+def _quiet_options(callbacks: list[Any]) -> dict[str, Any]:
+    """No output and no files, except from callbacks that the user brought for them."""
+    from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+
+    return {
+        "accelerator": "auto",
+        "devices": 1,
+        "max_epochs": -1,
+        "logger": False,
+        "enable_model_summary": False,
+        "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
+        "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
+    }

@@ -1,0 +1,1 @@
+"""Holding a generator to the exact solver."""

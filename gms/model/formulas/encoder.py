@@ -1,0 +1,202 @@
+"""The one encoder of a formula model, through which its own rows and all new ones pass."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor, Term
+
+from gms.basics.errors import InputError, keyword, listed
+from gms.basics.limits import MAX_LEVELS
+from gms.basics.rows import new_table
+from gms.model.formulas.expressions import Expression, Value
+from gms.model.inputs.arrays import check_size, distinct
+from gms.model.inputs.rounding import jittered
+
+# The time that formulaic takes to code an interaction grows fourfold with each further factor.
+MAX_CROSSED_FACTORS = 9
+TOO_LARGE = "Use fewer levels or interactions."
+
+
+@dataclass(eq=False)
+class Encoder:
+    """A formula with the levels, centres and knots that it took from the fitted rows.
+
+    Attributes:
+        terms: each term's factors, which are keys of `factors` or else literal numbers.
+        offset: if it was given as a column's name or an expression.
+        outside: the names that were the caller's values for each row, and not columns.
+        origins: for each column of the design, the term that makes it.
+    """
+
+    terms: list[tuple[str, ...]]
+    factors: dict[str, Expression]
+    response: Expression
+    offset: Expression | None
+    outside: list[str] = field(default_factory=list)
+    origins: dict[str, str] = field(default_factory=dict)
+
+    def __call__(self, new_rows: Any) -> np.ndarray:
+        """The design for new rows. It is NaN in those that only supply a lag to the others."""
+        factors = list(self.factors.values())
+        table = new_table(new_rows, [name for factor in factors for name in factor.sources()])
+        inputs, inside = self.inputs(table, factors), within_reach(factors, len(table))
+        if not inside.any():
+            raise InputError(
+                "The new rows are too few for the formula's lags. Give the rows before them too."
+                if len(table)
+                else "There are no new rows."
+            )
+        if (gaps := inputs[inside].isna().any()).any():
+            raise InputError(f"The new rows have missing values in {listed(gaps.index[gaps])}.")
+        design = np.full((len(table), len(self.origins)), np.nan)
+        design[inside] = self.design(inputs[inside])
+        return design
+
+    def inputs(self, table: pd.DataFrame, expressions: Iterable[Expression]) -> pd.DataFrame:
+        """The columns and lags that these expressions read, with their gaps."""
+        table, expressions = table.rename(columns=str), list(expressions)
+        names = dict.fromkeys(name for one in expressions for name in one.sources())
+        if absent := [name for name in names if name not in table]:
+            outside = [name for name in absent if name in self.outside]
+            advice = f" Give {listed(outside)} as a column, though the fit had it from outside."
+            raise InputError(f"The new rows lack {listed(absent)}." + advice * bool(outside))
+        if repeated := [
+            name for name in table.columns[table.columns.duplicated()] if name in names
+        ]:
+            raise InputError(f"The table has more than one column named {listed(repeated)}.")
+        found = {name: v.array for one in expressions for name, v in one.gather(table).items()}
+        return pd.DataFrame(found, table.index, copy=False)
+
+    def design(self, rows: pd.DataFrame) -> np.ndarray:
+        """The design for complete rows of the inputs. The first call is the fit."""
+        values: dict[str, Value] = {}
+        width = 0
+        for text, factor in self.factors.items():
+            values[text] = factor(rows)
+            width += 1 if values[text].data.ndim == 1 else values[text].data.shape[1]
+            check_size(len(rows), width, TOO_LARGE)
+        self._check_size(values, len(rows))
+        return self._assembled(values, len(rows))
+
+    def rounding(self, rows: pd.DataFrame, some: np.ndarray) -> np.ndarray | None:
+        """How `some` rows of the design move when rounded inputs move by about their rounding."""
+        moved = {name: jittered(column) for name, column in rows.items()}
+        if not (moved := {name: column for name, column in moved.items() if column is not None}):
+            return None
+        shaken, before, after = rows.assign(**moved), {}, {}
+        for text, factor in self.factors.items():
+            pick = slice(None) if factor.rowwise else some
+            sample = some if factor.rowwise else slice(None)
+            before[text] = after[text] = factor.again(rows.iloc[sample]).take(pick)
+            if factor.levels is None and moved.keys() & set(factor.inputs):
+                with suppress(InputError):  # it may be defined only at the values that it had
+                    after[text] = factor.again(shaken.iloc[sample]).take(pick)
+        return self._assembled(after, len(some)) - self._assembled(before, len(some))
+
+    def seal(self) -> None:
+        """After the fit, let go of what new rows cannot use, which may be the caller's data."""
+        for expression in filter(None, [*self.factors.values(), self.response, self.offset]):
+            expression.seal()
+
+    def outcome(self, rows: pd.DataFrame) -> pd.Series:
+        """The response. A bare column that is not of floats keeps its labels."""
+        response, name = self.response, self.response.text
+        if response.code is None and rows[name].dtype.kind != "f":
+            return rows[name]
+        value = response(rows)
+        if value.is_factor or value.data.size != len(rows):
+            raise InputError(
+                f"The response {name!r} must be one column. Name a factor without C()."
+            )
+        return pd.Series(1 * value.data.to_numpy().ravel(), rows.index, name=name)
+
+    def shift(self, rows: pd.DataFrame) -> pd.Series:
+        """The offset."""
+        assert self.offset is not None
+        if self.offset.code is None:
+            return rows[self.offset.text]
+        value = self.offset(rows)
+        if value.is_factor or value.data.size != len(rows):
+            raise InputError(f"The offset {self.offset.text!r} must be one column of numbers.")
+        return pd.Series(value.data.to_numpy(float).ravel(), rows.index)
+
+    def _assembled(self, values: dict[str, Value], n_rows: int) -> np.ndarray:
+        """formulaic codes the factors and multiplies out the terms."""
+        terms = [
+            Term([Factor(f, eval_method="lookup" if f in values else "literal") for f in term])
+            for term in self.terms
+        ]
+        context = {text: _for_formulaic(value) for text, value in values.items()}
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # formulaic only warns of a level that `levels=` lacks, and codes it as the reference.
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                matrix = SimpleFormula(terms, _ordering="none").get_model_matrix(
+                    pd.DataFrame(index=range(n_rows)), context=context, na_action="ignore"
+                )
+            except DataMismatchWarning as error:
+                raise InputError(
+                    f"The formula leaves some rows without a level: {error} Give them one, or "
+                    "drop those rows."
+                ) from None
+            except (FormulaicError, ValueError, TypeError) as error:
+                raise InputError(f"Cannot evaluate the formula: {error}") from None
+        made = [
+            (name, ":".join(term))
+            for term, part in zip(self.terms, matrix.model_spec.structure, strict=True)
+            for name in part.columns
+        ]
+        distinct([name for name, _ in made])  # formulaic keeps only the last of a name
+        self.origins = self.origins or dict(made)
+        if made != list(self.origins.items()):
+            raise InputError(f"The new rows do not fit the model: they give {listed(dict(made))}.")
+        design = np.empty(matrix.shape)
+        for start in range(0, design.shape[1], 64):  # so that the design is not copied whole
+            design[:, start : start + 64] = matrix.iloc[:, start : start + 64].to_numpy(float)
+        return design
+
+    def _check_size(self, values: dict[str, Value], n_rows: int) -> None:
+        """Refuse a design that would be too large, before it is made."""
+        levels = {t: len(v.data.cat.categories) for t, v in values.items() if v.is_factor}
+        for text, count in levels.items():
+            if count > MAX_LEVELS:
+                names = self.factors[text].inputs
+                raise InputError(
+                    f"The factor {listed(names)} has {count:,} levels, above the limit of "
+                    f"{MAX_LEVELS:,}. If it identifies people or groups, pass it as "
+                    + keyword("cluster")
+                    + "."
+                )
+        full = {text: prod(value.data.shape[1:]) for text, value in values.items()} | levels
+        least = full | {text: max(count - 1, 1) for text, count in levels.items()}
+        # A term's cells are all spanned, by its own columns or by those of the terms inside it.
+        widest = max((prod(full.get(f, 1) for f in term) for term in self.terms), default=0)
+        total = sum(prod(least.get(f, 1) for f in term) for term in self.terms)
+        check_size(n_rows, max(widest, total), TOO_LARGE)
+        for term in self.terms:
+            if (count := sum(f in levels for f in term)) > MAX_CROSSED_FACTORS:
+                raise InputError(
+                    f"{':'.join(term)!r} crosses {count} factors, above the limit of "
+                    f"{MAX_CROSSED_FACTORS}. {TOO_LARGE}"
+                )
+
+
+def within_reach(expressions: Iterable[Expression], n_rows: int) -> np.ndarray:
+    """The rows whose lags all lie inside the table."""
+    steps = [0, *(step for expression in expressions for step in expression.reach())]
+    return (np.arange(n_rows) >= max(steps)) & (np.arange(n_rows) < n_rows + min(steps))
+
+
+def _for_formulaic(value: Value) -> Any:
+    data = value.data if value.is_factor else value.data.astype(float)
+    data = {key: column.to_numpy() for key, column in data.items()} if data.ndim == 2 else data
+    return data if value.metadata is None else FactorValues(data, metadata=value.metadata)

@@ -1,0 +1,1 @@
+"""From what users pass (arrays, items, losses, sampling options) to checked data."""

@@ -1,0 +1,149 @@
+"""Tables of yes/no or count items, checked and made into composite losses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.basics.errors import InputError, listed
+from gms.basics.rows import Rows, as_table, is_table, row_labels, unboxed
+from gms.model.inputs.arrays import complete_rows, distinct, extra_column, numbers, plain
+
+# The chance of a pair of counts is a sum with a term for each unit of the smaller.
+MAX_COUNT = 100_000
+MAX_ISING_ITEMS = 140
+
+
+@dataclass(frozen=True, eq=False)
+class ItemTable:
+    """The complete rows of the items, and of the weights or labels that go with them."""
+
+    items: pd.DataFrame
+    extras: dict[str, Any]
+    rows: Rows
+    # The column that the sampling weights were named as.
+    weights: str | None
+
+    @classmethod
+    def of(cls, data: Any, names: Sequence[str] | None, extras: dict[str, Any]) -> "ItemTable":
+        table, labelled = as_frame(data), is_table(data)
+        named = [value for value in extras.values() if isinstance(value, str)]
+        names = [n for n in table if n not in named] if names is None else list(map(str, names))
+        if absent := [name for name in [*names, *named] if name not in table]:
+            raise InputError(
+                f"The table has no column {listed(absent)}; it has {listed(table, 50)}."
+            )
+        if len(distinct(names)) < 2:
+            raise InputError(f"There must be at least two items, not {listed(names) or 'none'}.")
+        index = row_labels(data)
+        columns = {k: extra_column(k, v, table, index) for k, v in extras.items() if v is not None}
+        missing = table[names].isna().to_numpy()
+        if missing.any() and not labelled:
+            row, column = np.argwhere(missing)[0]
+            raise InputError(f"There is a missing value in row {row}, column {names[column]!r}.")
+        kept = complete_rows(table[names], columns if labelled else {})
+        if not kept.any():
+            raise InputError(f"There are no rows without a missing value in {listed(names)}.")
+        columns = {key: column[kept].reset_index(drop=True) for key, column in columns.items()}
+        weights = extras["weights"] if isinstance(extras["weights"], str) else None
+        return cls(table.loc[kept, names], columns, Rows(index, kept), weights)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if is_table(data):
+        table = as_table(data).rename(columns=str)
+        columns = {name: unboxed(table[name]).array for name in distinct(list(table))}
+        return pd.DataFrame(columns, table.index)
+    if np.ndim(array := plain(data)) != 2:
+        raise InputError("Give a table with a column for each item.")
+    return pd.DataFrame(array).add_prefix("x")
+
+
+@dataclass(frozen=True, eq=False)
+class ItemCoder:
+    """Turns the named items into numbers: as counts, or by each one's two `levels`."""
+
+    names: tuple[str, ...]
+    levels: dict[str, list[Any]] | None = None
+
+    def with_levels_of(self, items: pd.DataFrame) -> "ItemCoder":
+        """The later level counts as yes."""
+        found = {name: _levels(column) for name, column in items.items()}
+        check_varying([name for name, levels in found.items() if len(levels) < 2])
+        if many := [name for name, levels in found.items() if len(levels) > 2]:
+            raise InputError(
+                f"Items need two levels, and {listed(many)} have more: {many[0]!r} has "
+                f"{listed(found[many[0]])}. Recode them, and make 'no answer' codes missing."
+            )
+        if endless := [n for n, levels in found.items() if {np.inf, -np.inf} & set(levels)]:
+            raise InputError(f"The items {listed(endless)} have infinite values.")
+        no, yes = (
+            {str(levels[i]).lower(): n for n, levels in found.items() if isinstance(levels[i], str)}
+            for i in (0, 1)
+        )
+        if label := next(iter(no.keys() & yes.keys()), None):
+            raise InputError(
+                f"{label!r} would count as yes in {yes[label]!r} and as no in {no[label]!r}, which "
+                "reverses edges. Order their categories alike, or code them as 0 and 1."
+            )
+        return replace(self, levels=found)
+
+    def items(self, data: Any) -> pd.DataFrame:
+        table = as_frame(data)
+        if absent := [name for name in self.names if name not in table]:
+            raise InputError(f"The new rows lack {listed(absent)}.")
+        return table[list(self.names)]
+
+    def __call__(self, data: Any) -> np.ndarray:
+        table = self.items(data)
+        if self.levels is None:
+            return self._counts(table)
+        no, yes = (
+            np.column_stack([(table[n] == self.levels[n][i]).fillna(False) for n in self.names])
+            for i in (0, 1)
+        )
+        no, yes = no.astype(bool), yes.astype(bool)
+        self._refuse(~(no | yes), "have answers that are missing or unknown to the model")
+        return yes.astype(float)
+
+    def _counts(self, table: pd.DataFrame) -> np.ndarray:
+        counts = numbers("The table of counts", table, list(self.names))
+        self._refuse(counts < 0, "have negative counts")
+        self._refuse(counts != np.rint(counts), "have counts that are not whole numbers (integers)")
+        self._refuse(counts > MAX_COUNT, f"have counts above the limit of {MAX_COUNT:,}")
+        return counts
+
+    def _refuse(self, bad: np.ndarray, fault: str) -> None:
+        if bad.any():
+            names = listed(np.array(self.names)[bad.any(0)].tolist())
+            raise InputError(f"The items {names} {fault}, first in row {bad.any(1).argmax()}.")
+
+
+def _levels(column: pd.Series) -> list[Any]:
+    levels = pd.Categorical(column.unique()).remove_unused_categories().categories.tolist()
+    text = all(isinstance(level, str) for level in levels) and column.dtype != "category"
+    return sorted(levels, key=str.lower) if text else levels
+
+
+def check_varying(constant: list[Any]) -> None:
+    if constant:
+        raise InputError(f"The items {listed(constant)} are constant. Drop them.")
+
+
+def component_weights(values: Any, labels: Sequence[Any], what: str) -> Tensor:
+    """A dict or a Series is matched by name, and anything else by position."""
+    count = len(labels)
+    if isinstance(values, dict | pd.Series):
+        if set(values.keys()) != set(labels):
+            raise InputError(f"component_weights must name each {what}: {listed(labels)}.")
+        values = [values[label] for label in labels]
+    weights = np.ones(count) if values is None else numbers("component_weights", values)
+    if weights.shape != (count,) or (weights < 0).any() or not weights.any():
+        raise InputError(
+            f"component_weights needs {count} numbers of 0 or more, one for each {what}."
+        )
+    return torch.from_numpy(weights)

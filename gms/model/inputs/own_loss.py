@@ -1,0 +1,154 @@
+"""Checks on a user's own loss and its data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.basics.errors import InputError
+from gms.designs.blocks import Matrix, as_matrix, is_mapped, on_device
+from gms.model.inputs.arrays import check_same_order, distinct, matrix_of, numbers, plain
+from gms.model.inputs.separate_rows import check_rows_are_separate
+from gms.objectives.autograd import AutogradObjective
+from gms.objectives.composite import ComponentSum, OwnComposite
+from gms.objectives.traced import traced
+
+TRIAL_ROWS = 2000
+
+
+def read_own_loss(
+    function: Callable[..., Tensor],
+    data: Any,
+    start: Any,
+    terms: Sequence[str] | None,
+    device: torch.device,
+) -> tuple[AutogradObjective, Tensor, list[str]]:
+    """The objective, the starting values and the terms' names."""
+    arrays = list(data) if isinstance(data, tuple | list) else [data]
+    check_same_order(**{f"data[{i}]": array for i, array in enumerate(arrays)})
+    tensors = tuple(
+        on_device(_matrix(f"data[{i}]", array), device) for i, array in enumerate(arrays)
+    )
+    lengths = [len(tensor) if tensor.shape else 0 for tensor in tensors]
+    if len(set(lengths)) != 1 or not lengths[0]:
+        raise InputError(f"Mismatched lengths: each data array needs the same rows, not {lengths}.")
+    theta = torch.from_numpy(np.atleast_1d(numbers("start", start))).to(device)
+    if theta.ndim != 1:
+        raise InputError("start must be a flat vector. Reshape it inside the loss.")
+    # A composite loss or a mapped file may be too large to try whole.
+    composite = isinstance(function, ComponentSum)
+    rows = slice(TRIAL_ROWS if composite or is_mapped(*tensors) else None)
+    trial = _as_floats_where_possible(function, theta, tuple(tensor[rows] for tensor in tensors))
+    _check_output(function, theta, trial)
+    points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
+    check_rows_are_separate(function, points, trial, lengths[0])
+    abilities = _can_batch(function, theta, trial), _can_divide(function, theta, trial)
+    if len(trial[0]) == lengths[0]:
+        tensors = trial
+    else:
+        pairs = zip(tensors, trial, strict=True)
+        tensors = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
+    objective = AutogradObjective(function, tensors, *abilities)
+    if not (composite or is_mapped(*tensors)):
+        objective = traced(objective, points)
+    elif isinstance(function, ComponentSum):
+        objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
+    if not (finite := objective.losses(theta[None])[0].isfinite()).all():
+        row = int((~finite).nonzero()[0])
+        raise InputError(f"The loss is not finite at the starting values, first in row {row}.")
+    return objective, theta, _terms(terms, start, arrays[0], len(theta))
+
+
+def _matrix(name: str, values: Any) -> Matrix:
+    """Floats and booleans become float64. Integer vectors stay, since they may be indices."""
+    floats = matrix_of(name, values) if np.ndim(values) > 1 else numbers(name, values)
+    if floats.ndim == 1 and np.asarray(plain(values)).dtype.kind in "iu":
+        return torch.from_numpy(np.array(plain(values), dtype=np.int64))
+    return as_matrix(floats) if floats is values else torch.from_numpy(floats)
+
+
+def _as_floats_where_possible(
+    function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    """Integers that the loss does not need as indices: torch would take their logs in float32."""
+    floats = tuple(tensor.double() for tensor in data)
+    if _runs(function, theta, floats):
+        return floats
+    for i, tensor in enumerate(floats):
+        trial = (*data[:i], tensor, *data[i + 1 :])
+        data = trial if _runs(function, theta, trial) else data
+    return data
+
+
+def _runs(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
+    try:
+        function(theta, *data)
+    except (RuntimeError, IndexError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _nudged(theta: Tensor) -> Tensor:
+    """Zeros in the starting values could hide a term."""
+    return theta + 1e-3 * torch.linspace(1, 2, len(theta)).to(theta)
+
+
+def _can_divide(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
+    """Whether rows keep their losses when some are taken alone, in another order."""
+    every = AutogradObjective(function, data, False).losses(_nudged(theta)[None])[0]
+    for step in (2, len(every)):
+        rows = torch.arange(len(every) - 1, -1, -step, device=theta.device)
+        try:
+            some = function(_nudged(theta), *(tensor[rows] for tensor in data))
+        except (RuntimeError, IndexError, TypeError, ValueError, AssertionError):
+            return False
+        if some.shape != rows.shape or not torch.allclose(some, every[rows], 1e-10, 1e-12):
+            return False
+    return True
+
+
+def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> None:
+    try:
+        with torch.enable_grad():
+            losses = function(theta.clone().requires_grad_(), *data)
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"The loss failed at the starting values: {error}. It gets torch tensors: theta and "
+            "data in float64, and integer vectors in int64 where it needs them so."
+        ) from error
+    if not isinstance(losses, Tensor) or losses.shape != (len(data[0]),):
+        got = (
+            f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
+        )
+        raise InputError(
+            f"The loss must return a tensor with one loss per row, of shape ({len(data[0])},), "
+            f"not {got}. Do not sum or average over the rows."
+        )
+    if losses.dtype != torch.float64:
+        raise InputError(f"The loss must stay in float64, but came back as {losses.dtype}.")
+    if not losses.requires_grad:
+        raise InputError(
+            "The loss must be computed from theta in torch, so that it has a gradient."
+        )
+
+
+def _can_batch(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
+    try:
+        torch.vmap(lambda one: function(one, *data))(theta.repeat(2, 1))
+    except RuntimeError:
+        return False
+    return True
+
+
+def _terms(terms: Sequence[str] | None, start: Any, first: Any, count: int) -> list[str]:
+    if terms is None and isinstance(start, pd.Series):
+        terms = start.index
+    elif terms is None and isinstance(first, pd.DataFrame) and first.shape[1] == count:
+        terms = first.columns
+    names = [f"x{j}" for j in range(count)] if terms is None else [str(term) for term in terms]
+    if len(names) != count:
+        raise InputError(f"There are {len(names)} terms for {count} starting values.")
+    return distinct(names)

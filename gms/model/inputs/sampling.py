@@ -1,0 +1,132 @@
+"""How the rows were sampled: sampling weights, counts, clusters, strata and blocks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gms.basics.errors import InputError, check_count, keyword, warn
+from gms.model.inputs.arrays import labels, numbers, one_per_row, row_name
+from gms.weights.units import Units
+
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """`mass` sums to one. `n_observations` is the number of rows in the expanded table.
+
+    `frequency` has a single entry where every row is seen once.
+    """
+
+    mass: np.ndarray
+    frequency: np.ndarray
+    units: Units
+    unit: str
+    n_observations: float
+    weighted: bool
+    notes: tuple[str, ...]
+    # The mean of the weights as given, or None if none were.
+    mean_weight: float | None
+
+    @property
+    def independent(self) -> bool:
+        """Whether the rows are a simple random sample, perhaps with weights."""
+        return self.units.of_row is None and self.units.strata is None
+
+
+def read_sampling(
+    n_rows: int, weights: Any, frequency: Any, cluster: Any, strata: Any, block: int | None
+) -> Sampling:
+    given, counts = (
+        row_weights("weights", weights, n_rows),
+        row_weights("frequency", frequency, n_rows),
+    )
+    if (counts != np.rint(counts)).any():
+        raise InputError(
+            "frequency must hold whole counts. For sampling weights use " + keyword("weights") + "."
+        )
+    counts = counts * (given > 0)
+    if not counts.any():
+        raise InputError("Every row has a weight or a frequency of zero.")
+    mass, row_counts = given / given.max() * counts, counts.clip(min=1)
+    row_counts = np.ones(1) if frequency is None else row_counts
+    n_observations = float(counts.sum())
+    notes = ["sampling weights"] if weights is not None else []
+    if frequency is not None:
+        notes.append(f"{n_observations:,.0f} observations by frequency")
+
+    of_row, unit = _clusters(n_rows, cluster, block)
+    if of_row is not None:
+        counts = (np.bincount(of_row, counts) > 0).astype(float)
+        notes.append(f"{counts.sum():,.0f} {unit}" + (f" of {block} rows" if block else ""))
+        _check_enough(int(counts.sum()), unit)
+    stratum = None if strata is None else _unit_strata(strata, n_rows, of_row)
+    units = Units(len(counts), of_row, None if (counts == 1).all() else counts, stratum, block)
+    if stratum is not None:
+        notes.append(f"{len(units.stratum_sizes):,} strata")
+        _check_strata(units.stratum_sizes, unit)
+    weighted = bool(np.ptp(given[given > 0]) > 0)
+    mean_weight = None if weights is None else float(mass.sum() / n_observations * given.max())
+    mass /= mass.sum()
+    return Sampling(
+        mass, row_counts, units, unit, n_observations, weighted, tuple(notes), mean_weight
+    )
+
+
+def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
+    if values is None:
+        return np.ones(n_rows)
+    array = numbers(name, one_per_row(name, values, n_rows))
+    if (array < 0).any():
+        row = row_name(values, int(np.argmax(array < 0)))
+        raise InputError(f"{name} is negative in {row}; it must be 0 or more.")
+    return array
+
+
+def _clusters(n_rows: int, cluster: Any, block: int | None) -> tuple[np.ndarray | None, str]:
+    if block is None:
+        return (
+            (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
+        )
+    if cluster is not None:
+        raise InputError("Give " + keyword("cluster") + " or " + keyword("block") + ", not both.")
+    return np.arange(n_rows) // check_count("block", block), "blocks"
+
+
+def _check_enough(count: int, unit: str) -> None:
+    if count < 2:
+        raise InputError(f"Resampling needs at least two {unit}, and there is one.")
+    if count < FEW_CLUSTERS:
+        warn(
+            f"There are only {count} {unit}. With fewer than about {FEW_CLUSTERS}, standard "
+            "errors are too small and intervals cover less than they claim."
+        )
+
+
+def _unit_strata(strata: Any, n_rows: int, of_row: np.ndarray | None) -> np.ndarray:
+    stratum = labels("strata", strata, n_rows)
+    if of_row is None:
+        return stratum
+    by_unit = np.zeros(of_row.max() + 1, dtype=np.int64)
+    by_unit[of_row] = stratum
+    if (split := by_unit[of_row] != stratum).any():
+        row = row_name(strata, int(split.argmax()))
+        raise InputError(
+            f"The cluster of {row} lies in more than one stratum. "
+            "If cluster labels are reused across strata, make them unique."
+        )
+    return by_unit
+
+
+def _check_strata(sizes: np.ndarray, unit: str) -> None:
+    sizes = sizes[sizes > 0]
+    if sizes.max() < 2:
+        raise InputError(f"Every stratum holds just one of the {unit}, so nothing can vary.")
+    lost = len(sizes) / sizes.sum()
+    if lost > 0.05:
+        warn(
+            f"Strata hold only {1 / lost:.1f} {unit} on average. Resampling within them "
+            f"understates variances by about {lost:.0%}, and by more with Bayesian weights. "
+            "Merge similar strata."
+        )

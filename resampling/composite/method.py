@@ -1,0 +1,162 @@
+"""Composite SGD, of Alfonzetti, Bellio, Chen and Moustaki."""
+
+from dataclasses import replace
+from functools import partial
+from math import ceil, inf
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.basics.devices import spans
+from gms.basics.display import progress_bar
+from gms.basics.errors import ConvergenceError, InputError, check_choice, check_count
+from gms.model import Model
+from gms.solvers import Problem
+from gms.weights.stream import as_seed, random_source
+from resampling.common.needs import Needs
+from resampling.common.observations import Observations
+from resampling.composite.components import ComponentSampler
+from resampling.composite.descent import Descent
+from resampling.composite.regimes import REGIMES, CompositeEstimate, Noise
+from resampling.sgd.chains import Chains, Schedule, check_step
+
+NEEDS = Needs("Composite SGD", clusters=True, strata=True, subsets=True, composite=True)
+# With held-out rows, the run stops once a quarter of a pass lowers their loss by a smaller share.
+LEAST_GAIN = 1e-3
+MAX_HALVINGS = 20
+HOLDOUT, TUNING, RUNNING = 0, 1, 2
+
+
+def composite_sgd(
+    model: Model,
+    *,
+    sampling: str = "hyper",
+    n_steps: int | None = None,
+    burn_in: int | None = None,
+    step: float | None = None,
+    recycle: int = 1,
+    holdout: float = 0.0,
+    regime: int = 3,
+    batch_size: int | None = None,
+    preset: str = "default",
+    seed: Any = None,
+    progress: bool | None = None,
+) -> CompositeEstimate:
+    """Averaged SGD on K of a composite loss's n K components an iteration, with standard errors.
+
+    Args:
+        sampling: "standard" takes one whole row, "bernoulli" each component with chance 1/n, and
+            "hyper" exactly K components from any rows.
+        n_steps, burn_in: the iterations in all, 3n by default, and those left out of the
+            average, n/4.
+        step: eta_0 of the schedule eta_0 t^-0.501. By default it is halved for as long as that
+            lowers the loss after n iterations.
+        recycle: how many iterations share one sample without replacement.
+        holdout: a share of the rows to set aside. Their loss chooses the step, and stops the run
+            once n/4 iterations lower it by under 0.1%.
+        regime: whether standard errors count the data's noise (1), the optimiser's (2) or both.
+        batch_size: iterations whose draws make one step. By default, as many as is stable.
+        preset: "paper" starts at zero and takes single iterations, with no preconditioner.
+    """
+    NEEDS.check(model)
+    check_choice("preset", preset, ("default", "paper"))
+    check_choice("regime", regime, REGIMES)
+    check_step(step)
+    seed, paper = as_seed(seed), preset == "paper"
+    problem, held_out = _split(model.problem, holdout, random_source(seed, HOLDOUT))
+    objective, observations = problem.objective.as_composite(), Observations.of_rows(problem)
+    n = observations.count
+    n_steps = 3 * observations.limited(n) if n_steps is None else check_count("n_steps", n_steps, 2)
+    burn_in = min(n, n_steps) // 4 if burn_in is None else check_count("burn_in", burn_in, 0)
+    if burn_in >= n_steps:
+        raise InputError(f"burn_in must be below the {n_steps:,} steps.")
+    sampler = ComponentSampler(sampling, n, len(objective.component_weights), recycle)
+    batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+    descent = Descent(problem, observations, sampler, Schedule(1.0), None, batch_size)
+    start = torch.zeros_like(problem.start) if paper else objective.unconstrained(problem.start)
+    if not paper:
+        descent = descent.preconditioned_at(start, random_source(seed, TUNING))
+        descent = replace(descent, schedule=Schedule(1.0, delay=burn_in / 4))
+    begin = partial(_burnt_in, descent, start, burn_in)
+    loss = partial(_loss, held_out or (objective, problem.mass))
+
+    def trial(candidate: float) -> float:
+        own, chains = begin(candidate, rng := random_source(seed, TUNING))
+        return loss(own.run(chains, max(min(n, n_steps) - burn_in, 1), rng))
+
+    step = step or _by_halving(trial, 8.0 if paper else 16 / max(burn_in, 16) ** 0.5)
+    descent, chains = begin(step, rng := random_source(seed, RUNNING))
+    best = inf
+    with progress_bar(n_steps - burn_in, "Composite SGD", progress) as bar:
+        for part in spans(n_steps - burn_in, recycle * ceil(n / 4 / recycle)):
+            chains = descent.run(chains, part.stop - part.start, rng)
+            bar.update(part.stop - part.start)
+            if held_out and not best - (now := loss(chains)) > LEAST_GAIN * abs(now):
+                break
+            best = now if held_out else best
+    if not chains.average.isfinite().all():
+        raise ConvergenceError(f"Composite SGD diverged at step={step:g}. Give a smaller step.")
+
+    theta, index = objective.constrained(chains.average[0])[0], model.description.index
+    noise = Noise.at(problem, theta, sampler, chains.n_averaged)
+    noise.check(index)
+    objective.check_estimate(theta, torch.from_numpy(np.diag(noise.covariance(3)) ** 0.5).to(theta))
+    line = f"Composite SGD, {sampling} sampling: {chains.n_seen:,} iterations on {n:,} rows"
+    lines = [*model.description.lines, f"{line}, {burn_in:,} of burn-in; step {step:.3g}"]
+    params = pd.Series(theta.cpu().numpy(), index)
+    return CompositeEstimate(params, noise, regime, lines, step, chains.n_seen)
+
+
+def _burnt_in(
+    descent: Descent, start: Tensor, burn_in: int, step: float, rng: np.random.Generator
+) -> tuple[Descent, Chains]:
+    """The curvature changes on the way from the start, so a preconditioner is renewed twice."""
+    descent = replace(descent, schedule=replace(descent.schedule, step=step))
+    chains = Chains.at(start[None])
+    for length in (burn_in // 2, burn_in - burn_in // 2):
+        chains = descent.run(chains.burnt_in(), length, rng)
+        if descent.inverse is not None and length and chains.average.isfinite().all():
+            descent = descent.preconditioned_at(chains.average[0], rng)
+    return descent, chains.burnt_in()
+
+
+def _by_halving(loss: Any, step: float) -> float:
+    best = inf
+    for _ in range(MAX_HALVINGS):
+        if (now := loss(step)) >= best and best < inf:
+            return 2 * step
+        best, step = now, step / 2
+    return 2 * step
+
+
+def _loss(rows: tuple[Any, Tensor], chains: Chains) -> float:
+    objective, weights = rows
+    value = objective.value(objective.constrained(chains.average)[0], weights[None])
+    return float(value.nan_to_num(inf, inf))
+
+
+def _split(
+    problem: Problem, share: float, rng: np.random.Generator
+) -> tuple[Problem, tuple[Any, Tensor] | None]:
+    """The problem without some rows or clusters, and those rows with their weights."""
+    if not 0 <= share <= 0.5:
+        raise InputError(f"holdout must be a share from 0 to 0.5, such as 0.1, not {share!r}.")
+    if not share:
+        return problem, None
+    units, mass = problem.units, problem.mass
+    counts = units.multiplicity
+    kept = counts - rng.binomial(counts.astype(np.int64), share)
+    if not 2 <= kept.sum() < counts.sum():
+        raise InputError("There are too few rows or clusters to hold some out.")
+    part = torch.from_numpy(units.spread(kept / counts.clip(min=1))).to(mass)
+    training = replace(
+        problem,
+        mass=mass * part / (mass @ part),
+        frequency=(problem.frequency * part).round().clamp(min=1),
+        units=replace(units, counts=kept),
+    )
+    rows = (mass * (1 - part)).nonzero()[:, 0]
+    return training, (problem.objective.rows(rows), (mass * (1 - part))[rows])

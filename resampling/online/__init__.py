@@ -1,0 +1,1 @@
+"""Parallel-t and random scaling: intervals from one pass of SGD."""

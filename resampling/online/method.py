@@ -1,0 +1,158 @@
+"""Intervals from one pass of SGD: parallel-t (Zhu et al.) and random scaling (Lee et al.)."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size, spans
+from gms.basics.display import progress_bar
+from gms.basics.errors import InputError, check_choice, check_count, listed, warn
+from gms.basics.pickling import Portable
+from gms.model import Model
+from gms.objectives.base import Objective
+from gms.weights.stream import as_seed, random_source
+from resampling.common.estimate import Estimate, root_of, spread_of_mean
+from resampling.common.needs import Needs
+from resampling.common.observations import Observations
+from resampling.common.pivots import Pivot, RandomScaling, StudentT
+from resampling.online.pilot import Pilot
+from resampling.online.runs import Passage
+from resampling.sgd.batches import Batch
+from resampling.sgd.chains import check_step
+
+NEEDS = Needs("Parallel-t", quantiles=True, subsets=True)
+SCALING_NEEDS = replace(NEEDS, name="Random scaling")
+
+
+def parallel_t(
+    model: Model,
+    n_runs: int = 6,
+    *,
+    step: float | None = None,
+    batch_size: int | None = None,
+    preset: str = "default",
+    seed: Any = None,
+    progress: bool | None = None,
+) -> "Online":
+    """t intervals from the spread of K runs of averaged SGD on disjoint shares of the rows.
+
+    The rows are shuffled and read once, and `update` continues with further ones. An exact fit
+    to the first few gives the start and the preconditioner. The centre is the runs' mean, less
+    the bias that a further chain on all their rows shows it to have.
+
+    Args:
+        step: eta_0 of the schedule eta_0 t^-0.75, in whitened coordinates. It is halved if a run
+            diverges.
+        batch_size: rows that each run takes in a step. By default it grows to 256.
+        preset: "paper" takes single rows from a start at zero, with no preconditioner and the
+            schedule 0.5 t^-0.505. It suits standardised columns only.
+    """
+    NEEDS.check(model)
+    n_runs = check_count("n_runs", n_runs, least=2)
+    return Online(model, n_runs, step, batch_size, preset, seed, progress)
+
+
+def random_scaling(
+    model: Model,
+    *,
+    step: float | None = None,
+    batch_size: int | None = None,
+    preset: str = "default",
+    seed: Any = None,
+    progress: bool | None = None,
+) -> "Online":
+    """Intervals from the path of one run's running average. See `parallel_t` for the options."""
+    SCALING_NEEDS.check(model)
+    return Online(model, 1, step, batch_size, preset, seed, progress)
+
+
+class Online(Estimate, Portable):
+    """The result of `parallel_t` or `random_scaling`, which can go on to take more rows."""
+
+    def __init__(
+        self,
+        model: Model,
+        n_runs: int,
+        step: float | None,
+        batch_size: int | None,
+        preset: str,
+        seed: Any,
+        progress: bool | None,
+    ) -> None:
+        check_choice("preset", preset, ("default", "paper"))
+        check_step(step)
+        batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+        self.seed, observations = as_seed(seed), Observations.of(model)
+        # All that further rows need of the model, so that its data are not held.
+        no_rows = model.reader.template.rows(torch.arange(0))
+        self._reader, self._description = replace(model.reader, template=no_rows), model.description
+        self._eta, self._mean_weight = model.solver.setting_at(0).eta, model.sampling.mean_weight
+        self._has_counts = len(model.sampling.frequency) > 1
+        if observations.count < 5 * n_runs:
+            raise InputError(f"{observations.count} rows are too few. Use gms.bootstrap.")
+        order = observations.distinct(random_source(self.seed, 0), observations.count)
+        self._check = Pilot.of(model, observations, order, n_runs)
+        self._pilot = Pilot.none(model) if preset == "paper" else self._check
+        self._passage = Passage.begin(self._pilot, n_runs, step, batch_size)
+        objective = model.problem.objective
+        with progress_bar(len(order), "SGD", progress) as bar:
+            for part in spans(len(order), chunk_size(4 * len(model.terms), order.device)):
+                self._take(objective.rows(order[part]), observations.weights_of(order[part]))
+                bar.update(part.stop - part.start)
+        self._settle()
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows the estimate rests on."""
+        return self._n_rows
+
+    def update(self, *data: Any, weights: Any = None, offset: Any = None) -> Self:
+        """Take the next chunk: a table for a formula model, and else arrays like the model's.
+
+        Rows must be independent and come in random order. Memory does not grow with their number.
+        """
+        if self._has_counts:
+            raise InputError("A stream cannot continue frequency counts. Expand the first rows.")
+        if (read := self._reader(*data, weights=weights, offset=offset)) is not None:
+            objective, given = read
+            kept = given.nonzero()[:, 0]
+            self._take(objective.rows(kept), given[kept] / (self._mean_weight or 1))
+            self._settle()
+        return self
+
+    def _take(self, rows: Objective, weights: Tensor | None) -> None:
+        local = rows.in_coordinates(Coordinates(self._pilot.centre, self._pilot.basis))
+        if weights is None:
+            weights = self._pilot.centre.new_ones(rows.n_rows)
+        batch = Batch.of(local, self._eta, weights)
+        self._passage = self._passage.through(batch)
+
+    def _settle(self) -> None:
+        passage, pilot = self._passage.flushed(), self._pilot
+        self._n_rows, n_runs = passage.chains.n_seen * passage.n_runs, passage.n_runs
+        estimate = (pilot.centre + pilot.basis @ passage.estimate).cpu().numpy()
+        pivot: Pivot = RandomScaling() if n_runs == 1 else StudentT(n_runs - 1)
+        if n_runs == 1:
+            name, root = "Random scaling", root_of(passage.scaling.cpu().numpy())
+        else:
+            name, root = f"Parallel-t, {n_runs} runs", spread_of_mean(passage.runs.cpu().numpy())
+        line = f"{name}: {self._n_rows:,} rows in one pass of averaged SGD"
+        line += f", from an exact fit to the first {pilot.n_rows:,}" if pilot.n_rows else ""
+        description = self._description
+        if not description.smooth and 2 * pilot.n_rows > self._n_rows:
+            warn(
+                "Most rows went to the pilot fit, so these intervals rest on a kernel estimate of "
+                "the density and may cover too little. Add rows, or use gms.bootstrap."
+            )
+        params, root = pd.Series(estimate, description.index), root @ pilot.basis.T.cpu().numpy()
+        if len(far := self._check.far_from(params)):
+            warn(
+                f"The estimates of {listed(far)} are over six standard errors from an exact fit to "
+                "the first rows. SGD has not converged, or the stream is sorted, clustered or "
+                "drifting. Use the default preset, and rows in random order."
+            )
+        super().__init__(params, root, pivot, [*description.lines, line])

@@ -1,0 +1,1 @@
+"""The one engine of averaged stochastic gradient descent."""
