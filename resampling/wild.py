@@ -124,7 +124,7 @@ class _QuantileErrors:
         return (residual + self.leverage * (q - (residual < 0).to(residual)) / density).abs()
 
     def _quantile(self, point: int) -> float:
-        return float(self.problem.grid.points[point][1] or 0)
+        return float(self.solver.problem.grid.points[point][1] or 0)
 
     def __call__(self, point: int, draws: slice) -> Solution:
         sizes, q = self.sizes[point], self._quantile(point)
