@@ -14,8 +14,8 @@ from gms.basics.grid import Grid
 from gms.basics.rows import Rows, as_pandas, new_table, unboxed
 from gms.designs.blocks import Matrix, side_by_side
 from gms.solvers import Problem, Solution
-from gms.weights.own_sampler import UserSampler
-from gms.weights.schemes import Scheme
+from gms.weights.base import Scheme
+from gms.weights.schemes import SchemeLike
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units
 
@@ -112,12 +112,12 @@ class Source(Protocol):
     """A model or a generator."""
 
     def weight_map(
-        self, scheme: str | UserSampler | None, device: Device | None, polish: int
+        self, scheme: SchemeLike | None, device: Device | None, polish: int
     ) -> WeightMap: ...
 
 
 def weight_map_of(
-    source: Source, scheme: str | UserSampler | None, device: Device | None, polish: int
+    source: Source, scheme: SchemeLike | None, device: Device | None, polish: int
 ) -> WeightMap:
     if not isinstance(source, Source):
         raise InputError(f"Expected a gms.Model or a generator, not {type(source).__name__}.")

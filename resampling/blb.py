@@ -19,10 +19,10 @@ from gms.basics.errors import (
     warn,
 )
 from gms.basics.executors import run_jobs
+from gms.basics.seeds import as_seed, random_source
 from gms.inference import Draws
 from gms.model import Model
 from gms.solvers import Solver
-from gms.weights.stream import as_seed, random_source
 from gms.weights.units import Units
 from resampling.common.needs import Needs, check_untied
 from resampling.common.observations import Observations

@@ -12,8 +12,8 @@ import pandas as pd
 import gms
 from gms.basics.errors import InputError, StatisticalWarning, check_level
 from gms.basics.figures import panels
+from gms.basics.seeds import as_seed
 from gms.model import Model
-from gms.weights.stream import as_seed
 from resampling.armb.method import armb
 from resampling.blb import blb, subsampling
 from resampling.composite.method import composite_sgd

@@ -10,13 +10,13 @@ from torch import Tensor
 from gms.basics.devices import spans
 from gms.basics.display import progress_bar
 from gms.basics.errors import check_choice
+from gms.basics.seeds import as_seed, random_source
 from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
 from gms.inference import Draws
 from gms.inference.failures import Failures
 from gms.model import Model
 from gms.solvers import QuantileSolver, Solution, Solver
 from gms.weights.schemes import GOLDEN_RATIO
-from gms.weights.stream import as_seed, random_source
 from gms.weights.units import Units
 from resampling.common.multipliers import Multipliers, random_sums
 from resampling.common.needs import Needs

@@ -90,7 +90,7 @@ def _check_method(arguments: Namespace, scheme: str) -> None:
     """The library could say this only after the draws had been made."""
     if arguments.method in ("studentized", "calibrated") and not arguments.inner_draws:
         raise UsageError(f"--method {arguments.method} needs --inner-draws.")
-    if arguments.method in ("bc", "bca") and not SCHEMES[scheme].unit_skewness:
+    if arguments.method in ("bc", "bca") and SCHEMES[scheme].skewness != 1:
         raise UsageError(
             f"--method {arguments.method} would be wrong with {scheme} weights. Bootstrap or "
             "train with --scheme multinomial, poisson or mammen."

@@ -13,20 +13,19 @@ from gms.basics.devices import Device, as_device, check_memory
 from gms.basics.display import Summary
 from gms.basics.errors import AccuracyWarning, InputError, check_count, listed, warn
 from gms.basics.pickling import Portable
+from gms.basics.seeds import as_seed, random_source
 from gms.generator.generator_map import GeneratorMap
 from gms.generator.storage import contents as storage
 from gms.generator.storage.contents import Contents
 from gms.generator.storage.fingerprint import check_same_estimates, check_same_problem
-from gms.generator.storage.own_scheme import marked, readable, same_scheme
 from gms.generator.training.task import Purpose
 from gms.generator.validation.accuracy import Judge, measure
 from gms.generator.validation.report import Report
 from gms.model import Model
 from gms.weight_map import WeightMap
+from gms.weights.base import same_identity
 from gms.weights.batches import as_weight_batch, like_weights
-from gms.weights.own_sampler import UserSampler
-from gms.weights.schemes import as_scheme
-from gms.weights.stream import as_seed, random_source
+from gms.weights.schemes import SchemeLike, as_scheme
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,7 +64,7 @@ class Generator(Portable):
 
     @property
     def scheme(self) -> str:
-        return readable(self._contents.coverage.scheme)
+        return self._contents.coverage.scheme.name
 
     def __call__(self, alpha: Any, lam: Any = None, eta: Any = None, *, raw: bool = False) -> Any:
         """Estimates, (B, p), for (B, n_groups) weights like those that it was trained on.
@@ -109,9 +108,7 @@ class Generator(Portable):
         Every rank of a distributed run ends with the same generator, and only the first writes.
         """
         if self._writes:
-            coverage = self._contents.coverage
-            coverage = replace(coverage, scheme=marked(coverage.scheme, coverage.groups))
-            storage.save(replace(self._contents, coverage=coverage), path)
+            storage.save(self._contents, path)
 
     def summary(self) -> Summary:
         """What the generator covers, and its report."""
@@ -142,13 +139,15 @@ class Generator(Portable):
             )
 
     def weight_map(
-        self, scheme: str | UserSampler | None = None, device: Device | None = None, polish: int = 0
+        self, scheme: SchemeLike | None = None, device: Device | None = None, polish: int = 0
     ) -> WeightMap:
         """The generator behind the interface that the procedures use. Internal."""
         contents = (self if device is None else self.to(device))._contents
         trained, groups = contents.coverage.scheme, contents.coverage.groups
         chosen = trained if scheme is None else as_scheme(scheme)
-        if scheme is not None and not same_scheme(trained, chosen, groups):
+        if scheme is not None and not same_identity(
+            chosen.identity(groups), trained.identity(groups)
+        ):
             other = "those of another sampler" if chosen.name == self.scheme else chosen.name
             raise InputError(
                 f"This generator covers {self.scheme} weights, not {other}. Train one with "

@@ -12,7 +12,7 @@ from gms.generator.validation.report import SE_LIMIT
 from gms.model import Model
 from gms.solvers import Solution, Status
 from gms.weight_map import WeightMap
-from gms.weights.schemes import Scheme
+from gms.weights.base import Scheme
 
 
 class GeneratorMap(WeightMap):

@@ -12,12 +12,12 @@ from gms.basics.devices import Device, check_memory
 from gms.basics.display import Summarised, Summary
 from gms.basics.errors import InputError, check_count, check_level, option
 from gms.basics.executors import run_jobs, shares
+from gms.basics.seeds import as_seed
 from gms.inference import doubts, intervals, plots
 from gms.inference.failures import Failures
 from gms.inference.held_out import Scorer
 from gms.weight_map import Source, weight_map_of
-from gms.weights.own_sampler import UserSampler
-from gms.weights.stream import as_seed
+from gms.weights.schemes import SchemeLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +88,7 @@ def cross_validate(
     n_draws: int = 0,
     *,
     weight_held_out: bool = True,
-    scheme: str | UserSampler | None = None,
+    scheme: SchemeLike | None = None,
     seed: Any = None,
     polish: int = 0,
     device: Device | None = None,

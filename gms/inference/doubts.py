@@ -29,7 +29,7 @@ def check_method(method: str, sample: Sample, origin: Origin) -> None:
             "BC and BCa intervals need refits of the whole data. Use method='basic', or "
             "gms.bootstrap with scheme='multinomial'."
         )
-    if method in ("bc", "bca") and not scheme.unit_skewness:
+    if method in ("bc", "bca") and scheme.skewness != 1:
         raise InputError(
             f"BC and BCa intervals need weights whose skewness is one, and {scheme.name} weights "
             "would give wrong ends. Use "

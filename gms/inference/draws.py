@@ -11,12 +11,12 @@ from gms.basics.devices import check_memory
 from gms.basics.display import Summarised, Summary
 from gms.basics.errors import InputError, check_choice, check_level
 from gms.basics.rows import aligned, as_pandas, is_table, row_labels
+from gms.basics.seeds import random_source
 from gms.inference import doubts, intervals, plots
 from gms.inference.intervals import Bound, Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
 from gms.losses import INVERSE_LINKS
-from gms.weights.stream import random_source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,10 @@ class Failures:
     """A draw fails if it has no estimate at any one of the grid points."""
 
     def __init__(self, weight_map: WeightMap) -> None:
-        self._terms, self._scheme = weight_map.description.terms, weight_map.scheme.name
+        self._terms, self._keeps_rows = (
+            weight_map.description.terms,
+            weight_map.scheme.keeps_every_row,
+        )
         self._undetermined = np.zeros(len(self._terms), dtype=int)
         self._failed: list[np.ndarray] = []
 
@@ -50,7 +53,7 @@ class Failures:
             names = listed(self._terms[j] for j in worst)
             message += f": their weights separate the data or leave no rows for {names}"
         remedy = "Merge rare levels, or add a penalty."
-        if self._scheme != "bayesian":
+        if not self._keeps_rows:
             remedy = (
                 "Use Bayesian weights, which keep every row, or "
                 + keyword("strata")

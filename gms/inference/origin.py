@@ -13,7 +13,6 @@ from gms.weight_map import WeightMap
 
 # Maps (B, K) values to (B, K') values.
 Function = Callable[[np.ndarray], np.ndarray]
-PROPER_NAMES = ("bayesian", "poisson", "mammen")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class Origin(Portable):
     def _kept(self) -> dict[str, Any]:
         if isinstance(self.weight_map, Record):
             return vars(self)
-        accelerated = self.weight_map.scheme.unit_skewness and not self.procedure
+        accelerated = self.weight_map.scheme.skewness == 1 and not self.procedure
         return vars(self) | {"weight_map": Record(self.weight_map, accelerated)}
 
     def through(self, function: Function, se: np.ndarray) -> "Origin":
@@ -65,12 +64,7 @@ class Origin(Portable):
         """For the head of a summary."""
         weight_map, description = self.weight_map, self.weight_map.description
         count = f"{self.n_draws:,}" + (f" x {self.n_inner:,}" if self.n_inner else "")
-        name = weight_map.scheme.name
-        weights = (
-            f"{name.capitalize() if name in PROPER_NAMES else name} weights on {description.unit}"
-        )
-        if name == "moving":
-            weights = f"moving blocks of {weight_map.units.block} rows"
+        weights = weight_map.scheme.describe(weight_map.units, description.unit)
         within = "" if weight_map.units.strata is None else " within strata"
         plain = f"{count} draws, {weights}{within}; {weight_map.method}"
         lines = [*description.lines, *(self.procedure or [plain])]

@@ -12,22 +12,22 @@ from gms.basics import limits
 from gms.basics.devices import Device, check_memory, spans
 from gms.basics.errors import InputError, check_count
 from gms.basics.executors import run_jobs, shares, within
+from gms.basics.seeds import as_seed
 from gms.inference.draws import Draws
 from gms.inference.failures import Failures
 from gms.inference.intervals import Sample
 from gms.inference.origin import Function, Origin
 from gms.inference.transforms import over_draws
 from gms.weight_map import Source, WeightMap, weight_map_of
-from gms.weights.own_sampler import UserSampler
-from gms.weights.schemes import check_nests
-from gms.weights.stream import WeightStream, as_seed
+from gms.weights.schemes import SchemeLike
+from gms.weights.stream import WeightStream
 
 
 def bootstrap(
     source: Source,
     n_draws: int = 5000,
     *,
-    scheme: str | UserSampler | None = None,
+    scheme: SchemeLike | None = None,
     seed: Any = None,
     polish: int = 0,
     device: Device | None = None,
@@ -74,7 +74,7 @@ def double_bootstrap(
     n_inner: int = 1000,
     *,
     transform: Callable[[Any], Any] | None = None,
-    scheme: str | UserSampler | None = None,
+    scheme: SchemeLike | None = None,
     seed: Any = None,
     polish: int = 0,
     device: Device | None = None,
@@ -96,7 +96,7 @@ def double_bootstrap(
         )
     weight_map = weight_map_of(source, scheme, device, polish)
     weight_map.require("double")
-    check_nests(weight_map.scheme)
+    weight_map.scheme.check_nests()
     stream = weight_map.stream(as_seed(seed))
     function, index, scale = _quantities(weight_map, stream, transform)
     check_memory(3 * n_draws, len(index))

@@ -10,7 +10,7 @@ from gms.basics.rows import Rows
 from gms.designs.blocks import Matrix
 from gms.solvers import Problem, Solution, Solver
 from gms.weight_map import Description, WeightMap
-from gms.weights.schemes import Scheme
+from gms.weights.base import Scheme
 
 
 class ExactMap(WeightMap):

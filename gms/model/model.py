@@ -40,8 +40,7 @@ from gms.penalties import ElasticNet, Penalty
 from gms.solvers import Problem, Solution, Status, solver_for
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
-from gms.weights.own_sampler import UserSampler
-from gms.weights.schemes import as_scheme
+from gms.weights.schemes import SchemeLike, as_scheme
 
 
 class Model(Portable):
@@ -311,7 +310,7 @@ class Model(Portable):
         return params
 
     def weight_map(
-        self, scheme: str | UserSampler | None = None, device: Device | None = None, polish: int = 0
+        self, scheme: SchemeLike | None = None, device: Device | None = None, polish: int = 0
     ) -> ExactMap:
         """The exact solver behind the interface that the procedures use. Internal."""
         solver = (self if device is None else self.to(device)).solver

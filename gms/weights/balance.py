@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from gms.basics.devices import chunk_size, spans
+from gms.weights.base import Scheme
 from gms.weights.partition import Partition
-from gms.weights.schemes import Scheme
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units, group_sums
 

@@ -8,7 +8,7 @@ import pandas as pd
 from gms.basics import limits
 from gms.basics.errors import InputError, check_count, keyword
 from gms.basics.rows import Rows
-from gms.weights.stream import random_source
+from gms.basics.seeds import random_source
 from gms.weights.units import Units
 
 FOLD_KEY = 2**31 + 1

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.random import Generator as Rng
 
 from gms.basics.errors import InputError, warn
+from gms.weights.base import Scheme
+from gms.weights.units import Units
 
 UserSampler = Callable[[Rng, int, int], np.ndarray]
 USAGE = (
@@ -41,11 +43,11 @@ def position(rng: Rng) -> str:
     return f"{rng.bit_generator.state}{rng.bit_generator.seed_seq}"
 
 
-def n_watched(n_units: int) -> int:
+def _n_watched(n_units: int) -> int:
     return int(np.clip(WATCHED_CELLS // n_units, MIN_WATCHED, MAX_WATCHED))
 
 
-class OwnSampler:
+class OwnSampler(Scheme):
     """Checks a sampler's weights as they are drawn, and warns at most once.
 
     It makes no calls of its own, which would disturb a sampler that keeps a state.
@@ -53,12 +55,16 @@ class OwnSampler:
 
     def __init__(self, function: UserSampler) -> None:
         self.function, self._watch = function, _Watch()
+        self.name = f"own sampler {getattr(function, '__name__', type(function).__name__)}"
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker's warnings would not reach the user.
-        return {"function": self.function, "_watch": None}
+        return vars(self) | {"_watch": None}
 
-    def __call__(self, rng: Rng, n_draws: int, n_units: int) -> np.ndarray:
+    def n_watched(self, units: Units) -> int:
+        return _n_watched(units.size)
+
+    def sample(self, rng: Rng, n_draws: int, n_units: int) -> np.ndarray:
         watched = self._watch is not None and self._watch.wants(n_units)
         before = position(rng) if watched else ""
         given = call_sampler(self.function, USAGE, rng, n_draws, n_units)
@@ -85,7 +91,7 @@ class _Watch:
         self.variances: list[float] = []
 
     def wants(self, n_units: int) -> bool:
-        return not self.warned and len(self.variances) < n_watched(n_units)
+        return not self.warned and len(self.variances) < _n_watched(n_units)
 
     def see(self, draws: np.ndarray, before: str, after: str) -> None:
         """Take note of draws that moved their generator from one position to another."""

@@ -13,9 +13,9 @@ from torch import Tensor
 from gms.basics.devices import spans
 from gms.basics.errors import ConvergenceError, check_choice, check_count, listed, warn
 from gms.basics.executors import run_jobs
+from gms.basics.seeds import as_seed, random_source
 from gms.inference import Draws
 from gms.model import Model
-from gms.weights.stream import as_seed, random_source
 from resampling.armb.rows import RowSampler, Supply, supply_for
 from resampling.common.needs import Needs
 from resampling.common.results import as_draws, check_draws

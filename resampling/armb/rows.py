@@ -13,12 +13,12 @@ from torch import Tensor
 
 from gms.basics.coordinates import Coordinates
 from gms.basics.errors import InputError, check_choice, warn
+from gms.basics.seeds import random_source
 from gms.model import Model
 from gms.model.inputs.arrays import numbers, plain
 from gms.objectives.base import Objective
 from gms.solvers import solver_for
 from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position
-from gms.weights.stream import random_source
 from resampling.armb.rose import Rose
 from resampling.common.observations import MAX_EXPANDED, Observations
 from resampling.sgd.batches import Batch, for_gathering

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gms.basics.devices import spans
 from gms.basics.display import progress_bar
+from gms.basics.seeds import random_source
 from gms.designs.blocks import Matrix
-from gms.weights.stream import random_source
 
 # Gives a number of draws of the multipliers of some rows, as (draws, rows).
 Multipliers = Callable[[np.random.Generator, int, slice], np.ndarray]

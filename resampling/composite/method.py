@@ -13,9 +13,9 @@ from torch import Tensor
 from gms.basics.devices import spans
 from gms.basics.display import progress_bar
 from gms.basics.errors import ConvergenceError, InputError, check_choice, check_count
+from gms.basics.seeds import as_seed, random_source
 from gms.model import Model
 from gms.solvers import Problem
-from gms.weights.stream import as_seed, random_source
 from resampling.common.needs import Needs
 from resampling.common.observations import Observations
 from resampling.composite.components import ComponentSampler

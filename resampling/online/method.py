@@ -12,9 +12,9 @@ from gms.basics.devices import chunk_size, spans
 from gms.basics.display import progress_bar
 from gms.basics.errors import InputError, check_choice, check_count, listed, warn
 from gms.basics.pickling import Portable
+from gms.basics.seeds import as_seed, random_source
 from gms.model import Model
 from gms.objectives.base import Objective
-from gms.weights.stream import as_seed, random_source
 from resampling.common.estimate import Estimate, root_of, spread_of_mean
 from resampling.common.needs import Needs
 from resampling.common.observations import Observations

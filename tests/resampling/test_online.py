@@ -11,7 +11,7 @@ from scipy import stats
 
 import gms
 import resampling
-from gms.weights.stream import random_source
+from gms.basics.seeds import random_source
 from resampling.common.pivots import RandomScaling
 from resampling.online.runs import PathSums
 

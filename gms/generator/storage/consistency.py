@@ -74,5 +74,5 @@ def check_parts(description: Description, core: Core, coverage: Coverage) -> Non
     require(core.architecture.n_axes == len(core.knots.grid.axes), "the network has other axes")
     groups = coverage.groups
     require(groups.of_row is not None and len(groups.of_row) >= groups.size, "rows are missing")
-    require(coverage.scheme.name != "moving", "no generator covers moving blocks")
+    require(coverage.scheme.exchangeable, "no generator covers moving blocks")
     require(coverage.scheme.nests or not coverage.double, "these weights have no second level")

@@ -6,7 +6,6 @@ Every tensor's name is spelt out, so that no change to a class can change a file
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from gms.basics.coordinates import Coordinates
-from gms.basics.errors import FileFormatError, InputError
+from gms.basics.errors import FileFormatError
 from gms.generator.network.anchor import Anchor
 from gms.generator.network.core import Core
 from gms.generator.network.correction import Correction
@@ -24,7 +23,7 @@ from gms.generator.storage import consistency, container, header
 from gms.generator.training.task import Coverage
 from gms.generator.validation.report import Report
 from gms.weight_map import Description
-from gms.weights.schemes import SCHEMES, Scheme
+from gms.weights.schemes import SCHEMES, Absent
 from gms.weights.units import Units
 
 TERM_COLUMNS = ["error", "se_ratio"]
@@ -56,7 +55,7 @@ def _header(contents: Contents) -> header.Entries:
         "description": header.write_description(contents.description),
         "architecture": header.write_architecture(contents.core.architecture),
         "knots": header.write_knots(contents.core.knots),
-        "scheme": contents.coverage.scheme.name,
+        "scheme": contents.coverage.scheme.identity(contents.coverage.groups),
         "double": bool(contents.coverage.double),
         "report": header.write_report(contents.report),
     }
@@ -182,7 +181,7 @@ def _assemble(file: _Tensors, entries: header.Entries) -> Contents:
         strata=file.labels("groups.strata", size, size),
     )
     name = entries["scheme"]
-    scheme = SCHEMES[name] if name in SCHEMES else Scheme(str(name), _absent_sampler)
+    scheme = SCHEMES[name] if name in SCHEMES else Absent(str(name))
     coverage = Coverage(
         groups, scheme, knots, entries["double"], file.labels("groups.folds", size, size)
     )
@@ -232,11 +231,4 @@ def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
         file.take("fits", k, p),
         file.correction("correction", k, p),
         file.correction("inner_correction", k, p),
-    )
-
-
-def _absent_sampler(*_: Any) -> NoReturn:
-    raise InputError(
-        "This generator was trained with a sampler of your own, and a file holds no code. "
-        "Pass the same sampler as scheme=."
     )

@@ -10,9 +10,9 @@ from gms.basics.errors import InputError
 from gms.generator.network.core import Core
 from gms.generator.storage.fingerprint import fingerprint, same_data, same_effects, same_fits
 from gms.generator.storage.header import write_architecture
-from gms.generator.storage.own_scheme import marked, same_name
 from gms.generator.training.task import Coverage
 from gms.model import Model
+from gms.weights.base import same_identity
 
 FITS, EFFECTS = "loss or penalty", "loss or penalty away from the fit"
 
@@ -26,7 +26,7 @@ def identity(model: Model, core: Core, coverage: Coverage) -> dict[str, Any]:
         "data": fingerprint(model),
         "lam or eta": [f"{value:.8g}" for point in grid.points for value in point if value],
         FITS: core.fits,
-        "scheme": marked(coverage.scheme, coverage.groups).name,
+        "scheme": coverage.scheme.identity(coverage.groups),
         "cover of a double bootstrap": bool(coverage.double),
         "folds": None if folds is None else folds.tolist(),
         "subgroups": torch.from_numpy(coverage.groups.of_row),
@@ -37,7 +37,7 @@ def identity(model: Model, core: Core, coverage: Coverage) -> dict[str, Any]:
 
 def check_same_identity(saved: dict[str, Any], own: dict[str, Any], core: Core) -> None:
     tests: dict[str, Callable[[Any, Any], bool]] = {
-        "scheme": same_name,
+        "scheme": same_identity,
         "data": same_data,
         FITS: lambda one, other: same_fits(one, other, core.first_order_sd().cpu()),
         "subgroups": torch.equal,

@@ -16,6 +16,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from gms.basics.errors import ConvergenceError, InputError, keyword
+from gms.basics.seeds import as_seed, random_source
 from gms.generator.generator import Generator
 from gms.generator.network.core import Core
 from gms.generator.network.layers import Architecture, locate
@@ -28,9 +29,7 @@ from gms.generator.training.row_batches import Question
 from gms.generator.training.task import Purpose, Task, prepare
 from gms.generator.validation.accuracy import Judge, Monitor, corrected, measure
 from gms.model import Model
-from gms.weights.own_sampler import UserSampler
-from gms.weights.schemes import as_scheme
-from gms.weights.stream import as_seed, random_source
+from gms.weights.schemes import SchemeLike, as_scheme
 
 # An epoch is this many steps, and the error is measured after each.
 EPOCH_STEPS = 50
@@ -59,7 +58,7 @@ class GeneratorModule(LightningModule):
         model: Model,
         *,
         n_groups: int | None = None,
-        scheme: str | UserSampler = "bayesian",
+        scheme: SchemeLike = "bayesian",
         double: bool = False,
         folds: Any = None,
         preset: str = "default",

@@ -14,6 +14,7 @@ from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
 from gms.basics.errors import InputError, keyword
 from gms.basics.grid import Setting
+from gms.basics.seeds import as_seed, random_source
 from gms.designs.blocks import Matrix, group_totals, materialised
 from gms.generator.network.anchor import Anchor, build_anchor, expand, frame_of, no_anchor
 from gms.generator.network.knots import Knots
@@ -21,10 +22,10 @@ from gms.generator.training.recipe import Recipe, check_size
 from gms.model import Model
 from gms.solvers import Solver, solver_for
 from gms.weights.balance import balanced, mismatch, simulated_mismatch
+from gms.weights.base import Scheme
 from gms.weights.folds import check_fold_table, unit_folds
 from gms.weights.partition import Partition, bundled, random_partition
-from gms.weights.schemes import SCHEMES, Scheme, check_nests
-from gms.weights.stream import as_seed, random_source
+from gms.weights.schemes import SCHEMES
 from gms.weights.units import Units
 
 # At most this many influence values are balanced.
@@ -118,7 +119,7 @@ def prepare(
     seed: int,
 ) -> Task:
     problem, rng = model.problem, random_source(seed, Purpose.PARTITION)
-    if scheme.name == "moving":
+    if not scheme.exchangeable:
         raise InputError(
             "Overlapping blocks cannot be cut into subgroups. With "
             + keyword("block")
@@ -128,7 +129,7 @@ def prepare(
     if folds is not None:
         problem.objective.require(Capability.ROW_LOSSES, "Cross-validation")
     if double:
-        check_nests(scheme)
+        scheme.check_nests()
     if folds is not None and problem.penalty is None:
         raise InputError("folds= is for cross-validation, which needs a model with a penalty.")
     quantiles = problem.objective.has(Capability.CHECK_LOSS)
@@ -150,7 +151,7 @@ def prepare(
         columns = np.hstack([*influence, *losses])
         partition = balanced(partition, pieces, scheme, columns, len(problem.terms), rng)
     errors = np.array([mismatch(part, pieces, partition, scheme) for part in influence])
-    if scheme.name not in SCHEMES:
+    if scheme not in SCHEMES.values():
         errors[:, 0] = simulated_mismatch(influence[0], pieces, partition, scheme, as_seed(rng))
     if bundles:  # random bundles have some noise of their own
         errors = np.hypot(errors, (2 * bundles.size) ** -0.5)

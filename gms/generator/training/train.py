@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from gms.basics.errors import InputError
 from gms.generator.generator import Generator
 from gms.model import Model
-from gms.weights.own_sampler import UserSampler
+from gms.weights.schemes import SchemeLike
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -23,7 +23,7 @@ def train(
     model: Model,
     *,
     n_groups: int | None = None,
-    scheme: str | UserSampler = "bayesian",
+    scheme: SchemeLike = "bayesian",
     double: bool = False,
     folds: Any = None,
     preset: str = "default",

@@ -10,12 +10,13 @@ from torch import Tensor
 from gms.basics.devices import spans
 from gms.basics.errors import ConvergenceError
 from gms.basics.grid import Setting
+from gms.basics.seeds import as_seed
 from gms.generator.network.core import Core
 from gms.generator.network.correction import MIN_DRAWS, fit_correction
 from gms.generator.training.task import Coverage
 from gms.generator.validation.report import Report
 from gms.solvers import Solver
-from gms.weights.stream import WeightStream, as_seed
+from gms.weights.stream import WeightStream
 
 CORRECTION_DRAWS = 500
 VALIDATION_DRAWS = 300

@@ -1,0 +1,132 @@
+"""A weight scheme: a distribution of bootstrap weights, and what procedures need to know of it."""
+
+import re
+from math import isclose
+
+import numpy as np
+from numpy.random import Generator as Rng
+
+from gms.basics.errors import InputError, keyword
+from gms.basics.seeds import random_source
+from gms.weights.units import Units, group_sums
+
+# A saved name may end in a number that sums up this many draws for one seed.
+MARK, MARKED_DRAWS = re.compile(r" #(-?\d+\.\d{9})$"), 64
+
+
+class Scheme:
+    """Turns counts into random counts with the same mean.
+
+    A new scheme needs a `name` and a `sample`, or a `draw` if it can split frequency counts.
+
+    Attributes:
+        skewness: the weights' third central moment, if it is known.
+        nests: whether `draw` takes a draw as its counts, for the next level of a double bootstrap.
+        keeps_every_row: whether all weights are positive.
+        exchangeable: whether it treats all units alike, so that it can weight subgroups instead.
+        n_draws: how many draws there are, if they do not go on for ever.
+    """
+
+    name: str
+    skewness: float | None = None
+    nests = False
+    keeps_every_row = False
+    exchangeable = True
+    n_draws: int | None = None
+
+    def sample(self, rng: Rng, n_draws: int, n_units: int) -> np.ndarray:
+        """(n_draws, n_units) weights with mean one and variance one."""
+        raise NotImplementedError
+
+    def draw(self, rng: Rng, units: Units, n_draws: int) -> np.ndarray:
+        """(n_draws, units.size) random counts, which keep the total of each stratum."""
+        if units.multiplicity.max() > 1:
+            raise InputError(
+                "A sampler of your own cannot split frequency counts. Expand the table, or use "
+                "a built-in scheme."
+            )
+        return within_strata(self.sample(rng, n_draws, units.size) * units.multiplicity, units)
+
+    def counts(
+        self, units: Units, draws: slice, seed: int, key: tuple[int, ...], block: int
+    ) -> np.ndarray:
+        """Draws a to b. Each `block` has its own random stream, so any can be made anywhere."""
+        counts = np.empty((draws.stop - draws.start, units.size), dtype=np.float32)
+        for first in range(draws.start // block * block, draws.stop, block):
+            drawn = self.draw(random_source(seed, *key, first // block), units, block)
+            start, stop = max(first, draws.start), min(first + block, draws.stop)
+            counts[start - draws.start : stop - draws.start] = drawn[start - first : stop - first]
+        return counts
+
+    def units(self, units: Units) -> Units:
+        """The units that get a weight each, given the model's."""
+        return units
+
+    def variance(self, units: Units) -> np.ndarray:
+        """The factor by which each unit's squared, centred influence enters a draw's variance."""
+        return self.stratum_variances(units)[units.stratum] / np.maximum(units.multiplicity, 1)
+
+    def stratum_variances(self, units: Units) -> np.ndarray:
+        """That factor for one observation of each stratum, measured for want of a closed form."""
+        counts, n_draws = units.multiplicity, max(4, 2**20 // units.size)
+        draws = rescaled(self.draw(np.random.default_rng(0), units, n_draws), units)
+        squares = ((draws - counts) ** 2).mean(0) / np.maximum(counts, 1)
+        members = np.bincount(units.stratum, counts > 0)
+        return np.bincount(units.stratum, squares) / np.maximum(members - 1, 1)
+
+    def identity(self, units: Units) -> str:
+        """The name, and a number made from the weights for one seed, as every lambda has one name.
+
+        Unlike a hash, the number survives the last-digit differences between two machines.
+        """
+        draws, again = (self.draw(random_source(0), units, MARKED_DRAWS) for _ in range(2))
+        if not np.array_equal(draws, again):
+            return self.name
+        mark = np.cos(np.arange(draws.size)) @ draws.ravel() / (draws.mean() or 1)
+        return f"{self.name} #{mark:.9f}"
+
+    def describe(self, units: Units, unit: str) -> str:
+        """For a summary. `unit` names what gets a weight, in the plural."""
+        return f"{self.label} weights on {unit}"
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    def n_watched(self, units: Units) -> int:
+        """How many of the first draws it checks, and may warn of."""
+        return 0
+
+    def check_nests(self) -> None:
+        if not self.nests:
+            raise InputError(
+                f"{self.name} weights cannot be resampled again. A double bootstrap needs "
+                + keyword("scheme", "bayesian")
+                + " or 'multinomial'."
+            )
+
+
+def same_identity(identity: str, saved: str) -> bool:
+    """Only the name is known of a sampler in an older file, or of one that ignores the seed."""
+    if not (mark := MARK.search(saved)):
+        return saved == MARK.sub("", identity)
+    found = MARK.search(identity)
+    return bool(found and isclose(float(mark[1]), float(found[1]), rel_tol=1e-5, abs_tol=1e-5))
+
+
+def within_strata(draws: np.ndarray, units: Units) -> np.ndarray:
+    return draws if units.strata is None else rescaled(draws, units)
+
+
+def rescaled(draws: np.ndarray, units: Units) -> np.ndarray:
+    """Scale each stratum of each draw to its original total."""
+    tiny = np.finfo(np.float32).eps
+    if units.strata is None:
+        totals = draws.sum(1, keepdims=True)
+        draws *= (units.stratum_sizes / np.maximum(totals, tiny)).astype(draws.dtype)
+    else:
+        totals = group_sums(draws.T, units.strata).T
+        draws *= (units.stratum_sizes / np.maximum(totals, tiny))[:, units.strata]
+        # A stratum that drew nothing would let the differences between strata in.
+        draws = np.where((totals < tiny)[:, units.strata], units.multiplicity, draws)
+    return draws
