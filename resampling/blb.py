@@ -9,24 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.basics.devices import spans
-from gms.basics.errors import (
-    ConvergenceError,
-    ConvergenceWarning,
-    InputError,
+from gms import ConvergenceError, ConvergenceWarning, Draws, InputError, Model
+from gms.toolkit import (
+    Solver,
+    Units,
+    as_seed,
     check_count,
+    fitted_solver,
     listed,
+    random_source,
+    run_jobs,
+    spans,
     warn,
 )
-from gms.basics.executors import run_jobs
-from gms.basics.seeds import as_seed, random_source
-from gms.inference import Draws
-from gms.model import Model
-from gms.solvers import Solver
-from gms.weights.units import Units
 from resampling.common.needs import Needs, check_untied
 from resampling.common.observations import Observations
-from resampling.common.refit import fitted_solver
 from resampling.common.results import as_draws, check_draws
 from resampling.srb import subsampled_residuals
 

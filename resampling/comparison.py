@@ -10,10 +10,8 @@ import numpy as np
 import pandas as pd
 
 import gms
-from gms.basics.errors import InputError, StatisticalWarning, check_level
-from gms.basics.figures import panels
-from gms.basics.seeds import as_seed
-from gms.model import Model
+from gms import InputError, Model, StatisticalWarning
+from gms.toolkit import as_seed, check_level, panels
 from resampling.armb.method import armb
 from resampling.blb import blb, subsampling
 from resampling.composite.method import composite_sgd

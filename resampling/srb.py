@@ -9,12 +9,20 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from gms.basics.errors import InputError, listed, warn
-from gms.basics.seeds import as_seed, random_source
-from gms.designs.blocks import Matrix, group_totals, rowwise, squared_lengths, sum_blocks, take_rows
-from gms.inference import Draws
-from gms.model import Model
-from gms.solvers.whitening import inverse_root
+from gms import Draws, InputError, Model
+from gms.toolkit import (
+    Matrix,
+    as_seed,
+    group_totals,
+    inverse_root,
+    listed,
+    random_source,
+    rowwise,
+    squared_lengths,
+    sum_blocks,
+    take_rows,
+    warn,
+)
 from resampling.common.multipliers import random_sums
 from resampling.common.needs import Needs
 from resampling.common.observations import Observations

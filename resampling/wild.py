@@ -5,29 +5,36 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.constants import golden
 from torch import Tensor
 
-from gms.basics.devices import spans
-from gms.basics.display import progress_bar
-from gms.basics.errors import check_choice
-from gms.basics.seeds import as_seed, random_source
-from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
-from gms.inference import Draws
-from gms.inference.failures import Failures
-from gms.model import Model
-from gms.solvers import QuantileSolver, Solution, Solver
-from gms.weights.schemes import GOLDEN_RATIO
-from gms.weights.units import Units
+from gms import Draws, Model
+from gms.toolkit import (
+    Failures,
+    Matrix,
+    QuantileSolver,
+    Solution,
+    Solver,
+    Units,
+    as_seed,
+    check_choice,
+    progress_bar,
+    random_source,
+    rowwise,
+    side_by_side,
+    spans,
+    squared_lengths,
+)
 from resampling.common.multipliers import Multipliers, random_sums
 from resampling.common.needs import Needs
 from resampling.common.results import as_draws, check_draws
 
 NEEDS = Needs("The wild bootstrap", clusters=True, strata=True, grids=True, quantiles=True)
-_MAMMEN_CHANCE = GOLDEN_RATIO / 5**0.5
+_MAMMEN_CHANCE = golden / 5**0.5
 # Values and their chances. Each has mean zero and variance one.
 FACTORS = {
     "rademacher": ([-1.0, 1.0], [0.5, 0.5]),
-    "mammen": ([1 - GOLDEN_RATIO, GOLDEN_RATIO], [_MAMMEN_CHANCE, 1 - _MAMMEN_CHANCE]),
+    "mammen": ([1 - golden, golden], [_MAMMEN_CHANCE, 1 - _MAMMEN_CHANCE]),
     "webb": ([sign * v**0.5 for v in (0.5, 1, 1.5) for sign in (-1, 1)], [1 / 6] * 6),
 }
 

@@ -122,6 +122,10 @@ class Objective(ABC):
         """A copy on `device`, in `dtype` if that precision is declared and else in float64."""
         return self.with_data([on_device(array, precise_device(device)) for array in self.data])
 
+    def for_gathering(self) -> "Objective":
+        """In whitened coordinates: itself, laid out so that picking random rows is quick."""
+        return self
+
     def gradient_at(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         """`gradient` at one theta, (1, p), for every weight vector."""
         return self.gradient(theta.expand(len(weights), -1), weights, eta)

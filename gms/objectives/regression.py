@@ -7,7 +7,16 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.designs.blocks import Matrix, row_spans, rowwise, sum_blocks, triangle
+from gms.basics.devices import bfloat16_pays
+from gms.designs.blocks import (
+    Matrix,
+    is_mapped,
+    materialised,
+    row_spans,
+    rowwise,
+    sum_blocks,
+    triangle,
+)
 from gms.designs.design import Design
 from gms.losses.base import Loss
 from gms.objectives.predictors import PredictorObjective
@@ -72,6 +81,20 @@ class Regression(PredictorObjective):
         response = torch.minimum(self.response, 1 - self.response)
         mirrored = rowwise(torch.mul, self.matrix, sign[:, None])
         return Regression.of(self.loss, mirrored @ basis, response, fitted.mul_(sign))
+
+    def for_gathering(self) -> "Regression":
+        if is_mapped(*self.data):
+            return self
+        # Whitened columns are near one in size, but a response may be beyond float32's range.
+        single = 1e-12 < float(self.response.abs().max()) < 1e12 or self.loss.binary
+        dtype, device = torch.float32 if single else torch.float64, self.response.device
+        # Fetching wide rows is most of the cost, and their rounding is lost in the sampling noise.
+        half = single and bfloat16_pays(device, self.matrix.shape[1])
+        room = torch.empty(
+            self.matrix.shape, dtype=torch.bfloat16 if half else dtype, device=device
+        )
+        vectors = (materialised(vector).to(dtype) for vector in self.data[1:])
+        return Regression.of(self.loss, materialised(self.matrix, room), *vectors)
 
     def first_guess(self, mass: Tensor, start: Tensor) -> Coordinates:
         """Least squares on the linked response, and a basis that makes the design orthonormal."""

@@ -10,12 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.basics.devices import spans
-from gms.basics.errors import ConvergenceError, check_choice, check_count, listed, warn
-from gms.basics.executors import run_jobs
-from gms.basics.seeds import as_seed, random_source
-from gms.inference import Draws
-from gms.model import Model
+from gms import ConvergenceError, Draws, Model
+from gms.toolkit import (
+    as_seed,
+    check_choice,
+    check_count,
+    listed,
+    random_source,
+    run_jobs,
+    spans,
+    warn,
+)
 from resampling.armb.rows import RowSampler, Supply, supply_for
 from resampling.common.needs import Needs
 from resampling.common.results import as_draws, check_draws

@@ -6,11 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.basics.capabilities import Capability
-from gms.basics.errors import InputError
-from gms.designs.blocks import extremes, rows_of, rowwise, sum_blocks
-from gms.model import Model
-from gms.objectives.regression import Regression
+from gms import InputError, Model
+from gms.toolkit import Capability, Matrix, extremes, materialised, rowwise, sum_blocks
 
 # How the formula library names a column of a factor's contrasts, such as "group[T.b]".
 FACTOR_TERM = re.compile(r"\[[A-Z]?\..*\]")
@@ -41,7 +38,7 @@ class Rose:
             objective.matrix,
             objective.response,
         )
-        numeric = _numeric_columns(objective, counts > 0, model.terms)
+        numeric = _numeric_columns(objective.matrix, counts > 0, model.terms)
         q = int(numeric.sum())
         spread = (members @ squares / (sizes - 1)).sqrt()
         self.bandwidths = spread * (4 / ((q + 2) * sizes)) ** (1 / (q + 4)) * numeric
@@ -49,16 +46,16 @@ class Rose:
     def __call__(self, rng: np.random.Generator, size: int) -> tuple[Tensor, ...]:
         places = np.searchsorted(self.ends, rng.random(size) * self.ends[-1], "right")
         rows = torch.from_numpy(places % self.objective.n_rows)
-        design, response, *offset = (rows_of(array, rows) for array in self.objective.data)
+        design, response, *offset = map(materialised, self.objective.rows(rows).data)
         noise = torch.from_numpy(rng.standard_normal(design.shape, dtype=np.float32)).to(design)
         return design.addcmul_(noise, self.bandwidths[response.long()]), response, *offset
 
 
-def _numeric_columns(objective: Regression, used: Tensor, terms: list[str]) -> Tensor:
+def _numeric_columns(design: Matrix, used: Tensor, terms: list[str]) -> Tensor:
     """Those with more than two values, unless they code a factor."""
-    low, high = extremes(objective.matrix, used)
+    low, high = extremes(design, used)
     between = sum_blocks(
-        lambda block, kept: ((block > low) & (block < high))[kept].sum(0), objective.matrix, used
+        lambda block, kept: ((block > low) & (block < high))[kept].sum(0), design, used
     )
     factors = torch.tensor([bool(FACTOR_TERM.search(term)) for term in terms], device=low.device)
     return (between > 0) & ~factors

@@ -11,17 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.basics.coordinates import Coordinates
-from gms.basics.errors import InputError, check_choice, warn
-from gms.basics.seeds import random_source
-from gms.model import Model
-from gms.model.inputs.arrays import numbers, plain
-from gms.objectives.base import Objective
-from gms.solvers import solver_for
-from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position
+from gms import InputError, Model
+from gms.toolkit import (
+    IGNORES_RNG,
+    Coordinates,
+    Objective,
+    call_sampler,
+    check_choice,
+    numbers,
+    plain,
+    position,
+    random_source,
+    solver_for,
+    warn,
+)
 from resampling.armb.rose import Rose
 from resampling.common.observations import MAX_EXPANDED, Observations
-from resampling.sgd.batches import Batch, for_gathering
+from resampling.sgd.batches import Batch
 
 RowSampler = Callable[[np.random.Generator, int], Any]
 USAGE = (
@@ -88,7 +94,7 @@ class Supply:
     @cached_property
     def _table(self) -> Objective:
         local = self._around(self.source.problem.objective)
-        return for_gathering(local) if self.whiten else local
+        return local.for_gathering() if self.whiten else local
 
     def _around(self, objective: Objective) -> Objective:
         return objective.in_coordinates(Coordinates(self.model.solver.fits[0], self.basis))

@@ -6,10 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.basics.devices import spans
-from gms.basics.display import progress_bar
-from gms.basics.seeds import random_source
-from gms.designs.blocks import Matrix
+from gms.toolkit import Matrix, progress_bar, random_source, spans
 
 # Gives a number of draws of the multipliers of some rows, as (draws, rows).
 Multipliers = Callable[[np.random.Generator, int, slice], np.ndarray]

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-from gms.basics.capabilities import Capability, NotApplicableError
-from gms.basics.errors import InputError
-from gms.model import Model
-from gms.solvers import Solver
+from gms import InputError, Model
+from gms.toolkit import Capability, NotApplicableError, Solver
 
 
 def check_untied(solver: Solver) -> None:

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.basics.errors import InputError, check_count
-from gms.model import Model
-from gms.solvers import Problem
+from gms import InputError, Model
+from gms.toolkit import Problem, check_count
 
 # A method that visits each observation refuses more than this many that are only counts.
 MAX_EXPANDED = 10**8

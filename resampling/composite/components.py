@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gms.basics.devices import spans
-from gms.basics.errors import InputError, check_choice, check_count
+from gms import InputError
+from gms.toolkit import check_choice, check_count, spans
 
 SAMPLINGS = ("standard", "bernoulli", "hyper")
 

@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.objectives.composite import Composite
-from gms.solvers import Problem
-from gms.solvers.whitening import inverse_root
+from gms.toolkit import Problem, inverse_root
 from resampling.common.observations import Observations
 from resampling.composite.components import ComponentSampler
 from resampling.sgd.chains import Chains, Schedule
@@ -31,19 +29,14 @@ class Descent:
     inverse: Tensor | None = None
     batch_size: int | None = None
 
-    @property
-    def objective(self) -> Composite:
-        return self.problem.objective.as_composite()
-
     def preconditioned_at(self, free: Tensor, rng: np.random.Generator) -> "Descent":
+        objective = self.problem.objective.as_composite()
         count = min(self.observations.count, max(MIN_ROWS, ROWS_PER_TERM * len(free)))
-        rows, (theta, slopes) = (
-            self.observations.distinct(rng, count),
-            self.objective.constrained(free),
-        )
+        rows = self.observations.distinct(rng, count)
+        theta, slopes = objective.constrained(free)
         weights = self.observations.weights_of(rows)
         weights = free.new_ones(count) if weights is None else weights
-        hessian = self.objective.rows(rows).jacobian(theta[None], weights[None] / count)[0]
+        hessian = objective.rows(rows).jacobian(theta[None], weights[None] / count)[0]
         if not hessian.isfinite().all():
             return self
         hessian = hessian * slopes * slopes[:, None]
@@ -73,8 +66,9 @@ class Descent:
         return chains
 
     def gradient(self, rows: Tensor, components: Tensor, weights: Tensor, free: Tensor) -> Tensor:
-        theta, slopes = self.objective.constrained(free)
-        gradient = self.objective.component_gradient(theta, rows, components, weights) * slopes
+        objective = self.problem.objective.as_composite()
+        theta, slopes = objective.constrained(free)
+        gradient = objective.component_gradient(theta, rows, components, weights) * slopes
         return gradient if self.inverse is None else gradient @ self.inverse
 
     def _next_size(self, n_seen: int) -> int:

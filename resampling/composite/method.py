@@ -10,12 +10,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.basics.devices import spans
-from gms.basics.display import progress_bar
-from gms.basics.errors import ConvergenceError, InputError, check_choice, check_count
-from gms.basics.seeds import as_seed, random_source
-from gms.model import Model
-from gms.solvers import Problem
+from gms import ConvergenceError, InputError, Model
+from gms.toolkit import (
+    Problem,
+    as_seed,
+    check_choice,
+    check_count,
+    progress_bar,
+    random_source,
+    spans,
+)
 from resampling.common.needs import Needs
 from resampling.common.observations import Observations
 from resampling.composite.components import ComponentSampler

@@ -8,11 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 from torch import Tensor
 
-from gms.basics.errors import ConvergenceError, ConvergenceWarning, check_choice, listed, warn
-from gms.designs.blocks import sum_blocks
-from gms.solvers import Problem
-from gms.solvers.newton import exceeds
-from gms.solvers.whitening import inverse_root
+from gms import ConvergenceError, ConvergenceWarning
+from gms.toolkit import Problem, check_choice, exceeds, inverse_root, listed, sum_blocks, warn
 from resampling.common.estimate import Estimate, root_of
 from resampling.common.pivots import StudentT
 from resampling.composite.components import ComponentSampler

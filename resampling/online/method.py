@@ -7,14 +7,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.basics.coordinates import Coordinates
-from gms.basics.devices import chunk_size, spans
-from gms.basics.display import progress_bar
-from gms.basics.errors import InputError, check_choice, check_count, listed, warn
-from gms.basics.pickling import Portable
-from gms.basics.seeds import as_seed, random_source
-from gms.model import Model
-from gms.objectives.base import Objective
+from gms import InputError, Model
+from gms.toolkit import (
+    Coordinates,
+    Objective,
+    Portable,
+    as_seed,
+    check_choice,
+    check_count,
+    chunk_size,
+    listed,
+    progress_bar,
+    random_source,
+    spans,
+    warn,
+)
 from resampling.common.estimate import Estimate, root_of, spread_of_mean
 from resampling.common.needs import Needs
 from resampling.common.observations import Observations

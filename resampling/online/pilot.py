@@ -7,14 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.basics.capabilities import Capability
-from gms.designs.blocks import Matrix, squared_lengths
-from gms.model import Model
-from gms.solvers import Solver
-from gms.solvers.whitening import inverse_root
+from gms import Model
+from gms.toolkit import Capability, Matrix, Solver, fitted_solver, inverse_root, squared_lengths
 from resampling.common.needs import check_untied
 from resampling.common.observations import Observations
-from resampling.common.refit import fitted_solver
 
 MIN_ROWS, ROWS_PER_TERM = 1000, 40
 # The pilot grows until no row has more say than this in its own fitted value.

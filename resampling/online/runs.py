@@ -7,7 +7,7 @@ from math import ceil
 import torch
 from torch import Tensor
 
-from gms.basics.errors import ConvergenceError
+from gms import ConvergenceError
 from resampling.online.pilot import Pilot
 from resampling.sgd.batches import Batch
 from resampling.sgd.chains import Chains, Schedule

@@ -5,11 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gms.basics.capabilities import Capability
-from gms.basics.devices import bfloat16_pays
-from gms.designs.blocks import is_mapped, materialised
-from gms.objectives.base import Objective
-from gms.objectives.regression import Regression
+from gms.toolkit import Objective, materialised
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +42,3 @@ class Batch:
     def gradient(self, points: Tensor) -> Tensor:
         """Cut the rows into R equal runs. The C points, (R, C, p), of each share its run."""
         return self.objective.run_gradients(points, self.weights, self.eta)
-
-
-def for_gathering(objective: Objective) -> Objective:
-    """A whitened objective, with its rows laid out so that picking some is quick."""
-    if not objective.has(Capability.REGRESSION) or is_mapped(*objective.data):
-        return objective
-    objective = objective.as_regression()
-    # Whitened columns are near one in size, but a response may be beyond float32's range.
-    single = 1e-12 < float(objective.response.abs().max()) < 1e12 or objective.loss.binary
-    dtype, device = torch.float32 if single else torch.float64, objective.response.device
-    # Fetching wide rows is most of the cost, and their rounding is lost in the sampling noise.
-    half = single and bfloat16_pays(device, objective.matrix.shape[1])
-    room = torch.empty(
-        objective.matrix.shape, dtype=torch.bfloat16 if half else dtype, device=device
-    )
-    design = materialised(objective.matrix, room)
-    vectors = (materialised(vector).to(dtype) for vector in objective.data[1:])
-    return Regression.of(objective.loss, design, *vectors)

@@ -7,7 +7,7 @@ from math import isfinite
 import torch
 from torch import Tensor
 
-from gms.basics.errors import InputError
+from gms import InputError
 
 # Takes points, (..., p), to the summed gradient of each one's own mini-batch.
 Gradient = Callable[[Tensor], Tensor]

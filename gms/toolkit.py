@@ -1,0 +1,35 @@
+"""All that a method in `resampling` may use of `gms`, beside its public names. Internal."""
+
+# ruff: noqa: F401
+# isort: off
+
+# The problem behind a model, its exact solver, and the draws that have no estimate.
+from gms.basics.capabilities import Capability, NotApplicableError
+from gms.basics.coordinates import Coordinates
+from gms.inference.failures import Failures
+from gms.objectives.base import Objective
+from gms.solvers import Problem, QuantileSolver, Solution, Solver, solver_for
+from gms.solvers.refit import fitted_solver
+from gms.weights.units import Units
+
+# Linear algebra. A Matrix has a row for each observation, and may be read a block at a time.
+from gms.designs.blocks import Matrix, extremes, group_totals, materialised, rowwise
+from gms.designs.blocks import side_by_side, squared_lengths, sum_blocks, take_rows
+from gms.solvers.newton import exceeds
+from gms.solvers.whitening import inverse_root
+
+# Seeded work in chunks, here or on an executor.
+from gms.basics.devices import chunk_size, spans
+from gms.basics.executors import run_jobs
+from gms.basics.pickling import Portable
+from gms.basics.seeds import as_seed, random_source
+
+# Checking a user's options, arrays and samplers.
+from gms.basics.errors import check_choice, check_count, check_level
+from gms.model.inputs.arrays import numbers, plain
+from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position
+
+# Telling the user.
+from gms.basics.display import progress_bar
+from gms.basics.errors import listed, warn
+from gms.basics.figures import panels
