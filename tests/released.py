@@ -17,7 +17,7 @@ from gms.cli.arguments import build_parser
 
 # These classes are only ever returned, and these members are marked as internal.
 RETURNED = {"Fit", "Draws", "CrossValidation", "Generator", "Estimate", "Online"}
-INTERNAL = {"weight_map", "bind", "check_resumes", "reader"}
+INTERNAL = {"weight_map", "bind", "check_resumes", "reader", "from_objective"}
 METHODS = ("basic", "percentile", "normal")
 
 

@@ -24,11 +24,13 @@ def test_released_names_take_their_released_arguments():
         if before is None:
             continue
         positional = [argument for argument in before if argument[1] == "POSITIONAL_OR_KEYWORD"]
-        assert today[path][: len(positional)] == positional, path
+        assert [a[:2] for a in today[path][: len(positional)]] == [a[:2] for a in positional], path
         defaults = {name: default for name, _, default in today[path]}
         kinds = {kind for _, kind, _ in today[path]}
         for name, kind, default in before:
-            kept = kind in kinds if kind in OPEN_ENDED else defaults.get(name, "gone") == default
+            # An argument that was required may have become optional.
+            same = name in defaults and default in (None, defaults[name])
+            kept = kind in kinds if kind in OPEN_ENDED else same
             assert kept, f"{path} has changed its {name}"
         for name, kind, default in today[path]:
             known = any(name == argument[0] for argument in before)

@@ -183,6 +183,11 @@ class Rows:
     # How many of the others were dropped only because a lag reaches beyond the table.
     n_lagged: int = 0
 
+    def dropped(self) -> str:
+        """A note for a summary's count of rows."""
+        counts = {"lags": self.n_lagged, "missing values": (~self.kept).sum() - self.n_lagged}
+        return "".join(f" ({count} dropped for {why})" for why, count in counts.items() if count)
+
     def select(self, name: str, values: Any) -> np.ndarray:
         """The kept rows' values, from values for those rows or for the whole table."""
         index = self.index

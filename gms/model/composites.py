@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from scipy.special import logit
 
-from gms.basics.devices import Device, as_device, precise_device
+from gms.basics.devices import Device
 from gms.basics.errors import InputError, SeparationError, check_choice, check_count, listed
 from gms.model.inputs import items as item_checks
 from gms.model.inputs.arrays import distinct
-from gms.model.inputs.items import MAX_ISING_ITEMS, ItemCoder, ItemTable, check_varying
-from gms.model.inputs.sampling import Sampling, read_sampling
+from gms.model.inputs.items import MAX_ISING_ITEMS, check_varying, read_items
+from gms.model.inputs.sampling import SamplingOptions
 from gms.model.model import Model
-from gms.objectives.composite import Composite
+from gms.model.specification import Specification
 from gms.objectives.frailty import GammaFrailty
 from gms.objectives.ising import Ising
 from gms.penalties import ElasticNet, Penalty
@@ -48,28 +48,28 @@ def ising(
     >>> ising(table, frequency="n").fit().params.round(3).to_dict()
     {'a': -1.386, 'b': -1.386, 'a:b': 2.773}
     """
-    table, design = _read(data, items, sampling)
-    names = list(table.items)
+    table, sample, rows, reader = read_items(data, items, SamplingOptions.of(sampling))
+    names = reader.names
     if len(names) > MAX_ISING_ITEMS:
         raise InputError(f"{len(names)} items are above the limit of {MAX_ISING_ITEMS}.")
-    coder = ItemCoder(tuple(names)).with_levels_of(table.items)
-    answers = coder(table.items)
-    _check_cells(answers[design.mass > 0], names, penalised=penalty is not None)
+    reader = reader.with_levels_of(table)
+    answers = reader.coded(table)
+    _check_cells(answers[sample.mass > 0], names, penalised=penalty is not None)
     if isinstance(penalty, ElasticNet):
         penalty = copy(penalty)
         penalty.standardize, penalty.exclude = False, [*penalty.exclude, *names]
-    terms = names + [f"{a}:{b}" for a, b in combinations(names, 2)]
-    start = np.pad(logit(design.mass @ answers), (0, len(terms) - len(names)))
+    terms = distinct(names + [f"{a}:{b}" for a, b in combinations(names, 2)])
+    start = torch.from_numpy(np.pad(logit(sample.mass @ answers), (0, len(terms) - len(names))))
     weights = item_checks.component_weights(component_weights, names, "item")
-    assert coder.levels is not None
-    yes = {name: str(levels[1]) for name, levels in coder.levels.items()}
+    yes = {name: str(levels[1]) for name, levels in reader.levels.items()}
     usual = mode(yes.values())
     others = [f"{label!r} for {name}" for name, label in yes.items() if label != usual]
     title = f"Ising pseudo-likelihood of {len(names)} items, yes is " + ", ".join(
         [repr(usual), *others]
     )
     objective = Ising(torch.from_numpy(answers), weights)
-    return _model(objective, start, terms, design, penalty, device, title, table, coder)
+    found = Specification(objective, start, terms, sample, title, reader, penalty, rows=rows)
+    return Model(found.to(device or "cpu"))
 
 
 def gamma_frailty(
@@ -94,11 +94,9 @@ def gamma_frailty(
         component_weights: one for each pair in use, in the order a:b, a:c, ..., b:c, ...
     """
     check_choice("structure", structure, ("exchangeable", "autoregressive"))
-    table, design = _read(data, items, sampling)
-    names = list(table.items)
-    coder = ItemCoder(tuple(names))
-    counts = coder(table.items)
-    check_varying(np.array(names)[np.ptp(counts[design.mass > 0], axis=0) == 0].tolist())
+    table, sample, rows, reader = read_items(data, items, SamplingOptions.of(sampling))
+    names, counts = reader.names, reader.coded(table)
+    check_varying(np.array(names)[np.ptp(counts[sample.mass > 0], axis=0) == 0].tolist())
     pairs = torch.triu_indices(len(names), len(names), 1)
     if max_lag is not None:
         pairs = pairs[:, pairs[1] - pairs[0] <= check_count("max_lag", max_lag)]
@@ -111,44 +109,10 @@ def gamma_frailty(
         torch.from_numpy(counts), weights, pairs, structure == "autoregressive", tuple(names)
     )
     title = f"Gamma frailty likelihood of {len(weights)} pairs, {structure}"
-    start = _frailty_moments(counts, design.mass, objective.autoregressive)
-    return _model(
-        objective, start, [*names, "rho", "xi"], design, None, device, title, table, coder
-    )
-
-
-def _read(
-    data: Any, items: Sequence[str] | None, options: dict[str, Any]
-) -> tuple[ItemTable, Sampling]:
-    block = options.pop("block", None)
-    extras = {
-        name: options.pop(name, None) for name in ("weights", "frequency", "cluster", "strata")
-    }
-    if options:
-        raise TypeError(f"Unknown option {listed(options)}.")
-    table = ItemTable.of(data, items, extras)
-    return table, read_sampling(
-        len(table.items), block=block, **dict.fromkeys(extras) | table.extras
-    )
-
-
-def _model(
-    objective: Composite,
-    start: np.ndarray,
-    terms: list[str],
-    sampling: Sampling,
-    penalty: ElasticNet | Penalty | None,
-    device: Device | None,
-    title: str,
-    table: ItemTable,
-    coder: ItemCoder,
-) -> Model:
-    model, device = Model.__new__(Model), as_device(device or "cpu")
-    home = precise_device(device)
-    placed, theta = objective.to(home, torch.float64), torch.from_numpy(start).to(home)
-    model._assemble(placed, theta, distinct(terms), sampling, penalty, device, title)
-    model._came_from(table.rows, coder=coder, weights=table.weights)
-    return model
+    start = _frailty_moments(counts, sample.mass, objective.autoregressive)
+    terms = distinct([*names, "rho", "xi"])
+    found = Specification(objective, start, terms, sample, title, reader, rows=rows)
+    return Model(found.to(device or "cpu"))
 
 
 def _check_cells(answers: np.ndarray, names: list[str], penalised: bool) -> None:
@@ -165,11 +129,11 @@ def _check_cells(answers: np.ndarray, names: list[str], penalised: bool) -> None
         )
 
 
-def _frailty_moments(counts: np.ndarray, mass: np.ndarray, autoregressive: bool) -> np.ndarray:
+def _frailty_moments(counts: np.ndarray, mass: np.ndarray, autoregressive: bool) -> torch.Tensor:
     """Starting values: counts u and v have covariance r xi u v, and variance u + xi u^2."""
     means = mass @ counts
     excess = np.cov(counts, rowvar=False, aweights=mass, ddof=0) - np.diag(means)
     xi, scale = max(np.trace(excess) / (means @ means), 0.02), np.outer(means, means)
     pairs = np.eye(len(means), k=1) if autoregressive else 1 - np.eye(len(means))
     rho = np.clip((excess * pairs).sum() / (xi * scale * pairs).sum(), 0.05, 0.95)
-    return np.array([*np.log(means), rho, min(xi, 100)])
+    return torch.from_numpy(np.array([*np.log(means), rho, min(xi, 100)]))

@@ -2,40 +2,33 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from gms.basics.capabilities import Capability
-from gms.basics.devices import Device, as_device, precise_device
+from gms.basics.devices import Device, as_device
 from gms.basics.errors import (
     ConvergenceWarning,
     InputError,
-    check_choice,
     check_count,
     listed,
     warn,
 )
-from gms.basics.grid import Grid, Setting
+from gms.basics.grid import Setting
 from gms.basics.pickling import Portable
-from gms.basics.rows import Rows
-from gms.designs.blocks import as_matrix, on_device
-from gms.losses import NAMED_LOSSES, Loss
+from gms.losses import Loss
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
-from gms.model.inputs import arrays, items
-from gms.model.inputs.new_rows import RowReader, binary_labels
-from gms.model.inputs.own_loss import read_own_loss
-from gms.model.inputs.sampling import Sampling, read_sampling
-from gms.model.penalising import with_penalty
-from gms.model.rank import check_rank
+from gms.model.inputs import items
+from gms.model.inputs.new_rows import ArrayReader
+from gms.model.inputs.own_loss import read_own_loss, starting_values, term_names
+from gms.model.inputs.regression import read_regression
+from gms.model.inputs.sampling import SamplingOptions
+from gms.model.specification import Specification
 from gms.objectives.base import Objective
 from gms.objectives.composite import ComponentSum
-from gms.objectives.regression import Regression
 from gms.penalties import ElasticNet, Penalty
 from gms.solvers import Problem, Solution, Status, solver_for
 from gms.weight_map import Description
@@ -67,14 +60,10 @@ class Model(Portable):
     [[1.0, 2.0]]
     """
 
-    _rows: Rows | None = None
-    # Reads further rows in the way that the model's own were read.
-    reader: RowReader
-
     def __init__(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         *,
         loss: str | Loss = "linear",
         penalty: ElasticNet | Penalty | None = None,
@@ -86,45 +75,23 @@ class Model(Portable):
         block: int | None = None,
         device: Device | None = None,
     ) -> None:
-        if not isinstance(loss, Loss):
-            check_choice("loss", loss, NAMED_LOSSES)
-            loss = NAMED_LOSSES[loss]
-        by_row = {"weights": weights, "frequency": frequency, "cluster": cluster, "strata": strata}
-        arrays.check_same_order(X=X, y=y, offset=offset, **by_row)
-        read = arrays.design_matrix(X)
-        design, terms = read.values, read.terms
-        sampling = read_sampling(len(design), block=block, **by_row)
-        response, success = arrays.response(y, loss, sampling.mass > 0)
-        data = [response]
-        if offset is not None:
-            data.append(arrays.numbers("offset", arrays.one_per_row("offset", offset, len(design))))
-        if loss.binary and frequency is not None and ((response > 0) & (response < 1)).any():
-            raise InputError(
-                "frequency counts identical rows, so with shares as the response it would hide "
-                "the binomial noise. Give each group two rows, successes and failures, each "
-                "with its own frequency."
-            )
-        matrix = as_matrix(design)
-        check_rank(
-            read,
-            matrix,
-            sampling.mass > 0,
-            penalty,
-            takes_penalty=Capability.SMOOTH in loss.capabilities,
+        # The other ways in have read their inputs already, and pass the whole as X.
+        if not isinstance(given := X, Specification):
+            options = SamplingOptions(weights, frequency, cluster, strata, block)
+            given = read_regression(X, y, options, loss, penalty, offset, device)
+        problem, objective = given.problem(), given.objective
+        self.solver, self.sampling = solver_for(problem), given.sampling
+        self.reader, self._rows = given.reader, given.rows
+        self.description = Description(
+            tuple(given.terms),
+            problem.grid,
+            given.lines(problem.grid),
+            objective.name,
+            given.sampling.unit,
+            objective.has(Capability.SMOOTH),
+            given.penalty is not None,
+            given.reader.has_offset,
         )
-        if isinstance(X, pd.DataFrame):
-            self._rows = Rows(X.index, np.ones(len(design), dtype=bool))
-
-        device = as_device(device or (X.device if isinstance(X, Tensor) else "cpu"))
-        tensors = [torch.from_numpy(array).to(precise_device(device)) for array in data]
-        title = f"{loss.name[0].upper()}{loss.name[1:]} loss"
-        title += f" ({loss.eta:g})" if isinstance(loss.eta, float) else ""
-        title += f", success is {success!r}" if success else ""
-        objective = Regression.of(loss, on_device(matrix, precise_device(device)), *tensors)
-        start = tensors[0].new_zeros(len(terms))
-        self._assemble(objective, start, terms, sampling, penalty, device, title)
-        labels = binary_labels(y, response) if success else None
-        self.reader = replace(self.reader, labels=labels)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> "Model":
@@ -139,14 +106,7 @@ class Model(Portable):
 
         from gms.model.formulas.formula import read_formula
 
-        names = ("weights", "frequency", "offset", "cluster", "strata")
-        extras = {name: options.pop(name, None) for name in names}
-        table = read_formula(formula, data, extras, capture_context(1) or {})
-        model = cls(table.design, table.response, **table.extras, **options)
-        table.encoder.seal()
-        column = extras["weights"] if isinstance(extras["weights"], str) else None
-        model._came_from(table.rows, formula, encoder=table.encoder, weights=column)
-        return model
+        return cls(read_formula(formula, data, capture_context(1) or {}, **options))
 
     @classmethod
     def from_loss(
@@ -174,21 +134,8 @@ class Model(Portable):
         >>> model.fit().params.round(6).tolist()
         [3.0]
         """
-        device = as_device(device or (start.device if isinstance(start, Tensor) else "cpu"))
-        raw, data = data if isinstance(data, tuple | list) else [data], arrays.in_pandas(data)
-        given = data if isinstance(data, tuple) else [data]
-        by_row = {"weights": weights, "frequency": frequency, "cluster": cluster, "strata": strata}
-        arrays.check_same_order(**{f"data[{i}]": a for i, a in enumerate(raw)}, **by_row)
-        objective, theta, names = read_own_loss(
-            function, data, start, terms, precise_device(device)
-        )
-        sampling = read_sampling(objective.n_rows, weights, frequency, cluster, strata, block)
-        model = cls.__new__(cls)
-        title = f"Own loss {getattr(function, '__name__', '')}".strip()
-        model._assemble(objective, theta, names, sampling, penalty, device, title)
-        headers = {i: list(a.columns) for i, a in enumerate(given) if isinstance(a, pd.DataFrame)}
-        model.reader = replace(model.reader, headers=headers)
-        return model
+        options = SamplingOptions(weights, frequency, cluster, strata, block)
+        return cls(read_own_loss(function, data, start, terms, options, penalty, device))
 
     @classmethod
     def from_components(
@@ -215,51 +162,24 @@ class Model(Portable):
         weights = items.component_weights(component_weights, range(count), "component")
         return cls.from_loss(ComponentSum(function, weights), data, **options)
 
-    def _assemble(
-        self,
+    @classmethod
+    def from_objective(
+        cls,
         objective: Objective,
-        start: Tensor,
-        terms: list[str],
-        sampling: Sampling,
-        penalty: ElasticNet | Penalty | None,
-        device: torch.device,
-        title: str,
-    ) -> None:
-        loss = objective.has(Capability.REGRESSION)
-        mass, frequency = (
-            torch.from_numpy(a).to(start).expand(objective.n_rows)
-            for a in (sampling.mass, sampling.frequency)
-        )
-        grid = Grid(eta=objective.eta[0])
-        problem = Problem(objective, mass, frequency, sampling.units, terms, grid, start, device)
-        if penalty is not None:
-            problem = with_penalty(problem, penalty)
-            lam = problem.grid.lam
-            title += f"; {penalty!r}" + (f", lam = {lam:g}" if isinstance(lam, float) else "")
-        self.solver, self.sampling = solver_for(problem), sampling
-        lines = (title, ", ".join([f"{objective.n_rows} rows", *sampling.notes]))
-        name, smooth = objective.name, objective.has(Capability.SMOOTH)
-        self.description = Description(
-            tuple(terms),
-            problem.grid,
-            lines,
-            name,
-            sampling.unit,
-            smooth,
-            penalty is not None,
-            loss and len(objective.data) > 2,
-        )
-        self.reader = RowReader(objective, tuple(terms), sampling.mean_weight is not None)
-
-    def _came_from(self, rows: Rows, *heading: str, **reading: Any) -> None:
-        """Note the table that the rows were read from, and how to read more of it."""
-        self._rows, self.reader = rows, replace(self.reader, **reading)
-        title, counts = self.description.lines
-        if rows.n_lagged:
-            counts += f" ({rows.n_lagged} dropped for lags)"
-        if n_dropped := int((~rows.kept).sum()) - rows.n_lagged:
-            counts += f" ({n_dropped} dropped for missing values)"
-        self.description = replace(self.description, lines=(*heading, title, counts))
+        terms: Sequence[str],
+        *,
+        start: Any = None,
+        penalty: ElasticNet | Penalty | None = None,
+        device: Device | None = None,
+        **sampling: Any,
+    ) -> "Model":
+        """A model from an `Objective` on float64 data, by default started at zero. Internal."""
+        theta = starting_values([0] * len(terms) if start is None else start)
+        names, options = term_names(terms, len(theta)), SamplingOptions.of(sampling)
+        sample, reader = options.read(objective.n_rows), ArrayReader(weighted=options.weighted)
+        title = f"{objective.name.capitalize()} objective"
+        given = Specification(objective, theta, names, sample, title, reader, penalty)
+        return cls(given.to(device or objective.data[0].device))
 
     @property
     def problem(self) -> Problem:

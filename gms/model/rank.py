@@ -1,13 +1,15 @@
 """Finding aliased columns, also where rounding to single precision hides them."""
 
+from itertools import compress
+
 import numpy as np
 import torch
 from scipy.linalg import solve_triangular
 
 from gms.basics.errors import InputError, listed, option
-from gms.designs.blocks import Matrix, extremes
+from gms.designs.blocks import Matrix, extremes, rowwise
+from gms.designs.blocks import triangle as qr_triangle
 from gms.model.inputs.arrays import LabelledDesign
-from gms.model.penalising import unpenalised_columns
 from gms.penalties import ElasticNet, Penalty
 
 # The share of a column's length that those before it must leave unexplained.
@@ -65,7 +67,7 @@ def check_rank(
     takes_penalty: bool,
 ) -> None:
     """Refuse unpenalised columns that are linear combinations of the ones before them."""
-    triangle, terms = unpenalised_columns(matrix, used, design.terms, penalty)
+    triangle, terms = _unpenalised_columns(matrix, used, design.terms, penalty)
     if not terms:
         return
     if not (short := len(triangle) < len(terms)):
@@ -79,7 +81,7 @@ def check_rank(
     other = ""
     if penalty is None and takes_penalty and varying:
         # A penalty leaves constant columns free, and two free constants would still be aliased.
-        left_free = unpenalised_columns(matrix, used, design.terms, ElasticNet())[1]
+        left_free = _unpenalised_columns(matrix, used, design.terms, ElasticNet())[1]
         other = ADD_PENALTY if len(left_free) < 2 else ""
     if short:
         raise InputError(
@@ -103,6 +105,18 @@ def check_rank(
         + "."
         + " A cubic spline holds a constant unless it has constraints='center'." * spline
     )
+
+
+def _unpenalised_columns(
+    design: Matrix, used: np.ndarray, terms: list[str], penalty: ElasticNet | Penalty | None
+) -> tuple[np.ndarray, list[str]]:
+    """The columns that get no penalty, so must not be collinear, as the triangle of their QR."""
+    # Only the solver can tell what a user's own penalty leaves free.
+    marks, free = torch.from_numpy(used), torch.full((len(terms),), penalty is None)
+    if isinstance(penalty, ElasticNet):
+        free = penalty.unpenalised(terms, design, marks)
+    columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], design, marks)
+    return qr_triangle(columns)[: used.sum()].numpy(), list(compress(terms, free))
 
 
 def _noise(design: LabelledDesign, used: np.ndarray, terms: list[str]) -> np.ndarray | None:

@@ -95,8 +95,8 @@ class Online(Estimate, Portable):
         batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self.seed, observations = as_seed(seed), Observations.of(model)
         # All that further rows need of the model, so that its data are not held.
-        no_rows = model.reader.template.rows(torch.arange(0))
-        self._reader, self._description = replace(model.reader, template=no_rows), model.description
+        self._no_rows = model.problem.objective.rows(torch.arange(0))
+        self._reader, self._description = model.reader, model.description
         self._eta, self._mean_weight = model.solver.setting_at(0).eta, model.sampling.mean_weight
         self._has_counts = len(model.sampling.frequency) > 1
         if observations.count < 5 * n_runs:
@@ -124,7 +124,7 @@ class Online(Estimate, Portable):
         """
         if self._has_counts:
             raise InputError("A stream cannot continue frequency counts. Expand the first rows.")
-        if (read := self._reader(*data, weights=weights, offset=offset)) is not None:
+        if (read := self._reader(self._no_rows, *data, weights=weights, offset=offset)) is not None:
             objective, given = read
             kept = given.nonzero()[:, 0]
             self._take(objective.rows(kept), given[kept] / (self._mean_weight or 1))

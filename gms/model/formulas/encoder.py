@@ -19,6 +19,7 @@ from gms.basics.limits import MAX_LEVELS
 from gms.basics.rows import new_table
 from gms.model.formulas.expressions import Expression, Value
 from gms.model.inputs.arrays import check_size, distinct
+from gms.model.inputs.new_rows import NewRows
 from gms.model.inputs.rounding import jittered
 
 # The time that formulaic takes to code an interaction grows fourfold with each further factor.
@@ -41,13 +42,17 @@ class Encoder:
     factors: dict[str, Expression]
     response: Expression
     offset: Expression | None
-    outside: list[str] = field(default_factory=list)
+    outside: list[str]
     origins: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return list(filter(None, [self.response, *self.factors.values(), self.offset]))
 
     def __call__(self, new_rows: Any) -> np.ndarray:
         """The design for new rows. It is NaN in those that only supply a lag to the others."""
         factors = list(self.factors.values())
-        table = new_table(new_rows, [name for factor in factors for name in factor.sources()])
+        table = new_table(new_rows, sources(factors))
         inputs, inside = self.inputs(table, factors), within_reach(factors, len(table))
         if not inside.any():
             raise InputError(
@@ -61,17 +66,15 @@ class Encoder:
         design[inside] = self.design(inputs[inside])
         return design
 
-    def inputs(self, table: pd.DataFrame, expressions: Iterable[Expression]) -> pd.DataFrame:
-        """The columns and lags that these expressions read, with their gaps."""
-        table, expressions = table.rename(columns=str), list(expressions)
-        names = dict.fromkeys(name for one in expressions for name in one.sources())
+    def inputs(self, table: pd.DataFrame, only: list[Expression] | None = None) -> pd.DataFrame:
+        """The columns and lags that its expressions, or `only` some, read. They may have gaps."""
+        table, expressions = table.rename(columns=str), self.expressions if only is None else only
+        names = sources(expressions)
         if absent := [name for name in names if name not in table]:
             outside = [name for name in absent if name in self.outside]
             advice = f" Give {listed(outside)} as a column, though the fit had it from outside."
             raise InputError(f"The new rows lack {listed(absent)}." + advice * bool(outside))
-        if repeated := [
-            name for name in table.columns[table.columns.duplicated()] if name in names
-        ]:
+        if repeated := [n for n in table.columns[table.columns.duplicated()] if n in names]:
             raise InputError(f"The table has more than one column named {listed(repeated)}.")
         found = {name: v.array for one in expressions for name, v in one.gather(table).items()}
         return pd.DataFrame(found, table.index, copy=False)
@@ -102,12 +105,18 @@ class Encoder:
                     after[text] = factor.again(shaken.iloc[sample]).take(pick)
         return self._assembled(after, len(some)) - self._assembled(before, len(some))
 
-    def seal(self) -> None:
-        """After the fit, let go of what new rows cannot use, which may be the caller's data."""
-        for expression in filter(None, [*self.factors.values(), self.response, self.offset]):
-            expression.seal()
+    def arrays(self, rows: pd.DataFrame, extras: dict[str, Any]) -> NewRows:
+        """The design and response for complete rows of the inputs, and `extras` with the offset."""
+        data = self.design(rows), self._outcome(rows)
+        if self.offset is None:
+            return data, extras
+        if self.offset.code is None:
+            return data, extras | {"offset": rows[self.offset.text]}
+        if (value := self.offset(rows)).is_factor or value.data.size != len(rows):
+            raise InputError(f"The offset {self.offset.text!r} must be one column of numbers.")
+        return data, extras | {"offset": value.data.to_numpy(float).ravel()}
 
-    def outcome(self, rows: pd.DataFrame) -> pd.Series:
+    def _outcome(self, rows: pd.DataFrame) -> pd.Series:
         """The response. A bare column that is not of floats keeps its labels."""
         response, name = self.response, self.response.text
         if response.code is None and rows[name].dtype.kind != "f":
@@ -118,16 +127,6 @@ class Encoder:
                 f"The response {name!r} must be one column. Name a factor without C()."
             )
         return pd.Series(1 * value.data.to_numpy().ravel(), rows.index, name=name)
-
-    def shift(self, rows: pd.DataFrame) -> pd.Series:
-        """The offset."""
-        assert self.offset is not None
-        if self.offset.code is None:
-            return rows[self.offset.text]
-        value = self.offset(rows)
-        if value.is_factor or value.data.size != len(rows):
-            raise InputError(f"The offset {self.offset.text!r} must be one column of numbers.")
-        return pd.Series(value.data.to_numpy(float).ravel(), rows.index)
 
     def _assembled(self, values: dict[str, Value], n_rows: int) -> np.ndarray:
         """formulaic codes the factors and multiplies out the terms."""
@@ -188,6 +187,11 @@ class Encoder:
                     f"{':'.join(term)!r} crosses {count} factors, above the limit of "
                     f"{MAX_CROSSED_FACTORS}. {TOO_LARGE}"
                 )
+
+
+def sources(expressions: Iterable[Expression]) -> list[str]:
+    """The columns that these read."""
+    return list(dict.fromkeys(name for one in expressions for name in one.sources()))
 
 
 def within_reach(expressions: Iterable[Expression], n_rows: int) -> np.ndarray:

@@ -122,6 +122,7 @@ class Expression:
         return Value(with_levels(self.text, value.data, self.levels, False), value.metadata)
 
     def seal(self) -> None:
+        """After the fit, let go of what new rows cannot use, which may be the caller's data."""
         self.context = self.context if self.rowwise else Context()
         for inner, _ in self.lags.values():
             inner.seal()

@@ -2,75 +2,93 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from gms.basics.devices import Device
 from gms.basics.errors import InputError, listed
 from gms.basics.rows import Rows, as_table, column_names, row_labels
+from gms.losses import Loss
 from gms.model.formulas.columns import Column, check_not_numbers
-from gms.model.formulas.encoder import Encoder, within_reach
+from gms.model.formulas.encoder import Encoder, sources, within_reach
 from gms.model.formulas.expressions import Expression
 from gms.model.formulas.names import Namespace
 from gms.model.formulas.syntax import sides
-from gms.model.inputs.arrays import LabelledDesign, check_column, complete_rows, extra_column
+from gms.model.inputs.arrays import LabelledDesign, check_column, check_finite, complete_rows
+from gms.model.inputs.new_rows import NewRows, complete_table
+from gms.model.inputs.regression import RegressionReader, read_regression
+from gms.model.inputs.sampling import SamplingOptions
+from gms.model.specification import Specification
+from gms.penalties import ElasticNet, Penalty
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """A formula's arrays, for the rows that had no missing value."""
-
-    design: LabelledDesign
-    response: pd.Series
-    extras: dict[str, Any]
-    rows: Rows
+@dataclass(eq=False, kw_only=True)
+class FormulaReader(RegressionReader):
     encoder: Encoder
+    # The column that the sampling weights were named as.
+    weights: str | None
+
+    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> NewRows:
+        encoder = self.encoder if extras["offset"] is None else replace(self.encoder, offset=None)
+        if any(expression.lags for expression in encoder.expressions):
+            raise InputError(
+                "A lag cannot reach from one chunk into the last. Give it a column of its own."
+            )
+        rows, extras = complete_table(data, extras, self.weights, encoder.inputs)
+        return encoder.arrays(rows, extras) if len(rows) else ((), {})
 
 
 def read_formula(
-    formula: str, data: Any, extras: dict[str, Any], scope: Mapping[str, Any]
-) -> Table:
-    """`extras` are columns by name, expressions or arrays; they lose the same rows."""
+    formula: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    loss: str | Loss = "linear",
+    penalty: ElasticNet | Penalty | None = None,
+    offset: Any = None,
+    device: Device | None = None,
+    **sampling: Any,
+) -> Specification:
+    """`scope` holds the caller's variables. All inputs lose the same rows."""
     if not isinstance(formula, str) or isinstance(data, str):
         raise InputError("Give a formula, then a table such as a DataFrame. Read a file first.")
-    extras = {name: value for name, value in extras.items() if value is not None}
-    named = {name: value for name, value in extras.items() if isinstance(value, str)}
+    options = SamplingOptions.of(sampling)
+    shift, offset = (offset, None) if isinstance(offset, str) else (None, offset)
     names, index = [str(name) for name in column_names(data)], row_labels(data)
-    for name in named.keys() - {"offset"}:
-        check_column(name, named[name], names)
+    for name, column in options.columns.items():
+        check_column(name, column, names)
     # A first reading finds the columns to fetch. Only with their length is the second complete.
-    encoder = _encoder(formula, named.get("offset"), Namespace(names, scope))
-    wanted = {name for one in _expressions(encoder) for name in one.sources()}
-    table = as_table(data, wanted | set(named.values())).rename(columns=str)
-    if any(one.context or one.lags for one in _expressions(encoder)):
+    encoder = _encoder(formula, shift, Namespace(names, scope))
+    wanted = {*sources(encoder.expressions), *options.columns.values()}
+    table = as_table(data, wanted).rename(columns=str)
+    if any(one.context or one.lags for one in encoder.expressions):
         namespace = Namespace(names, scope, len(table), index)
-        encoder = _encoder(formula, named.get("offset"), namespace)
-        encoder.outside = list(namespace.outside)
+        encoder = _encoder(formula, shift, namespace)
         table = table.assign(**{name: v.array for name, v in namespace.outside.items()})
 
-    inputs = encoder.inputs(table, _expressions(encoder))
-    if encoder.offset is not None:
-        del extras["offset"]
-    given = {name: extra_column(name, value, table, index) for name, value in extras.items()}
-    kept = complete_rows(inputs, given)
+    extras = options.by_row | {"offset": offset}
+    rows, extras, kept = complete_rows(encoder.inputs(table), extras, table, index)
     if not kept.any():
         raise InputError(
-            f"There are no rows without a missing value in {listed([*inputs, *given])}."
+            f"There are no rows without a missing value in {listed([*rows, *extras])}."
         )
-
-    rows, given = inputs[kept], {name: column[kept] for name, column in given.items()}
     _check_text(encoder, rows)
-    values, response = encoder.design(rows), encoder.outcome(rows)
-    if encoder.offset is not None:
-        given["offset"] = encoder.shift(rows)
-    origins = encoder.origins
-    design = LabelledDesign(
-        values, list(origins), list(origins.values()), partial(encoder.rounding, rows)
-    )
-    n_lagged = int((~within_reach(_expressions(encoder), len(table))).sum())
-    return Table(design, response, given, Rows(index, kept, n_lagged), encoder)
+    (values, y), extras = encoder.arrays(rows, extras)
+    if not (terms := list(encoder.origins)):
+        raise InputError("The formula has no terms. For a mean alone, write y ~ 1.")
+    check_finite("The design", values, terms)
+    origins = list(encoder.origins.values())
+    design = LabelledDesign(values, terms, origins, partial(encoder.rounding, rows))
+    offset = extras.pop("offset", None)
+    found = read_regression(design, y, replace(options, **extras), loss, penalty, offset, device)
+    for expression in encoder.expressions:
+        expression.seal()
+    own: dict[str, Any] = {"encoder": encoder, "weights": options.columns.get("weights")}
+    reader = FormulaReader(**vars(found.reader) | own)
+    n_lagged = int((~within_reach(encoder.expressions, len(table))).sum())
+    return replace(found, reader=reader, rows=Rows(index, kept, n_lagged), formula=formula)
 
 
 def columns_in(formula: str, names: list[str]) -> tuple[list[str], set[str]]:
@@ -79,11 +97,10 @@ def columns_in(formula: str, names: list[str]) -> tuple[list[str], set[str]]:
     >>> columns_in("y ~ log(x) + C(`my g`, contr.sum)", ["x", "y", "z", "my g"])
     (['y', 'x', 'my g'], {'my g'})
     """
-    expressions = _expressions(_encoder(formula, None, Namespace(names, {})))
-    read = dict.fromkeys(name for one in expressions for name in one.sources())
+    expressions = _encoder(formula, None, Namespace(names, {})).expressions
     declared = r"""C\((?:`([^`]*)`|Q\(['"](.*?)['"]\)|([\w.]+))[,)]"""
     matches = filter(None, (re.match(declared, one.text) for one in expressions if one.code))
-    return list(read), {match[match.lastindex or 0] for match in matches}
+    return sources(expressions), {match[match.lastindex or 0] for match in matches}
 
 
 def _encoder(formula: str, offset: str | None, names: Namespace) -> Encoder:
@@ -111,11 +128,8 @@ def _encoder(formula: str, offset: str | None, names: Namespace) -> Encoder:
         {text: expression(f) for text, f in factors.items() if f.eval_method.value != "literal"},
         response,
         shift,
+        list(names.outside),
     )
-
-
-def _expressions(encoder: Encoder) -> list[Expression]:
-    return list(filter(None, [encoder.response, *encoder.factors.values(), encoder.offset]))
 
 
 def _check_text(encoder: Encoder, rows: pd.DataFrame) -> None:

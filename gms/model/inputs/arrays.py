@@ -12,11 +12,10 @@ import torch
 
 from gms.basics import limits
 from gms.basics.devices import spans
-from gms.basics.errors import InputError, keyword, listed
+from gms.basics.errors import InputError, listed
 from gms.basics.rows import aligned, as_pandas, row_labels, unboxed
 from gms.designs.blocks import is_large
 from gms.designs.mapped import mapping_of
-from gms.losses import Loss
 from gms.model.inputs.rounding import rounding_of
 
 
@@ -60,7 +59,7 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
         where = f" in {listed(text)}" if len(list(text)) else ""
         remedy = "Use Model.from_formula for factors." if where else "Convert it to numbers."
         raise InputError(f"{name} is not numeric{where} ({error}). {remedy}") from None
-    _check_finite(name, np.atleast_1d(array), columns)
+    check_finite(name, np.atleast_1d(array), columns)
     return array
 
 
@@ -78,11 +77,11 @@ def matrix_of(name: str, values: Any, columns: list[str] | None = None) -> np.nd
     """As `numbers`, except that a large memory-mapped array is checked where it lies."""
     if mapping_of(values) is None or not is_large(values) or values.dtype.kind not in "biuf":
         return numbers(name, values, columns)
-    _check_finite(name, values, columns)
+    check_finite(name, values, columns)
     return values
 
 
-def _check_finite(name: str, array: np.ndarray, columns: list[str] | None) -> None:
+def check_finite(name: str, array: np.ndarray, columns: list[str] | None) -> None:
     for rows in spans(len(array), 1 + 2**20 // max(array[:1].size, 1)):
         if not (finite := np.isfinite(array[rows])).all():
             row, *rest = np.argwhere(~finite)[0]
@@ -121,22 +120,27 @@ def _has_text(values: Any) -> bool:
     return isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
 
 
-def extra_column(name: str, value: Any, table: pd.DataFrame, index: pd.Index | None) -> pd.Series:
-    """Weights or labels, given by a column's name or by value, with the table's row labels."""
-    if isinstance(value, str):
-        check_column(name, value, list(table))
-    value = table[value] if isinstance(value, str) else aligned(name, value, index)
-    return pd.Series(one_per_row(name, value, len(table))).set_axis(table.index)
-
-
 def check_column(name: str, value: str, names: list[str]) -> None:
     if value not in names:
         raise InputError(f"{name}={value!r} is not a column; the table has {listed(names, 50)}.")
 
 
-def complete_rows(inputs: pd.DataFrame, extras: Mapping[str, pd.Series]) -> np.ndarray:
-    columns = [inputs.notna().all(axis=1), *(column.notna() for column in extras.values())]
-    return np.logical_and.reduce([column.to_numpy() for column in columns])
+def complete_rows(
+    inputs: pd.DataFrame, extras: Mapping[str, Any], table: pd.DataFrame, index: pd.Index | None
+) -> tuple[pd.DataFrame, dict[str, Any], np.ndarray]:
+    """The rows of `inputs` and `extras` where none has a missing value, and which rows those are.
+
+    An extra, such as the weights, names a column of the table, or has values to match by `index`.
+    """
+    columns, kept = {}, inputs.notna().all(axis=1).to_numpy()
+    for name, value in extras.items():
+        if isinstance(value, str):
+            check_column(name, value, list(table))
+        if value is not None:
+            value = table[value] if isinstance(value, str) else aligned(name, value, index)
+            columns[name] = pd.Series(one_per_row(name, value, len(table))).set_axis(table.index)
+            kept = kept & columns[name].notna().to_numpy()
+    return inputs[kept], {name: column[kept] for name, column in columns.items()}, kept
 
 
 def labels(name: str, values: Any, n_rows: int) -> np.ndarray:
@@ -161,24 +165,7 @@ def check_same_order(**inputs: Any) -> None:
             )
 
 
-def in_pandas(arrays: Any) -> Any:
-    """An own loss's data, with every table in pandas, under the labels of any that came so."""
-    if not isinstance(arrays, tuple | list):
-        return as_pandas(arrays)
-    index = next((a.index for a in arrays if isinstance(a, pd.Series | pd.DataFrame)), None)
-    found = [as_pandas(array) for array in arrays]
-    return tuple(
-        new if new is old or index is None or len(new) != len(index) else new.set_axis(index)
-        for old, new in zip(arrays, found, strict=True)
-    )
-
-
 def design_matrix(values: Any) -> LabelledDesign:
-    if isinstance(values, LabelledDesign):
-        if not values.terms:
-            raise InputError("The formula has no terms. For a mean alone, write y ~ 1.")
-        _check_finite("The design", values.values, values.terms)
-        return values
     if isinstance(values, str):
         raise InputError("X is text, not numeric. For a formula, use Model.from_formula.")
     values = as_pandas(values)
@@ -211,34 +198,3 @@ def distinct(terms: list[str]) -> list[str]:
     if repeated := pd.Index(terms)[pd.Index(terms).duplicated()].unique().tolist():
         raise InputError(f"Terms need distinct names, but {listed(repeated)} is repeated.")
     return terms
-
-
-def response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """The response as numbers, and the label that counts as success if it is binary."""
-    column = unboxed(pd.Series(one_per_row("y", values, len(used))))
-    name = "The response" + ("" if column.name is None else f" {column.name!r}")
-    success = None
-    if loss.binary and not column.isna().any():
-        levels = pd.Categorical(column).remove_unused_categories().categories
-        numeric = pd.api.types.is_numeric_dtype(column)
-        if len(levels) == 2 and (not numeric or set(levels) in ({0, 1}, {1, 2}, {-1, 1})):
-            success, column = str(levels[1]), column == levels[1]
-        elif not numeric:
-            raise InputError(f"{name} must have two levels, but has {listed(levels)}.")
-    two_labels = not pd.api.types.is_numeric_dtype(column) and column.nunique() == 2
-    if two_labels and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
-        raise InputError(
-            f"{name} is not numeric, but has two labels. Use " + keyword("loss", "logistic") + "."
-        )
-    y = numbers(name, column)
-    if not (accepted := loss.accepts(torch.from_numpy(y)).numpy()).all():
-        row = int(accepted.argmin())
-        raise InputError(
-            f"{name} is {y[row]:g} in the row labelled {column.index[row]}"
-            f"{', which is negative' if y[row] < 0 else ''}: "
-            f"outside the range of the {loss.name} loss, which needs values that are "
-            f"{loss.response_rule}. Correct the data or choose another loss."
-        )
-    if np.ptp(y[used]) == 0:
-        raise InputError(f"{name} is constant, so there is nothing to estimate.")
-    return y, success

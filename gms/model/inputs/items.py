@@ -1,7 +1,7 @@
 """Tables of yes/no or count items, checked and made into composite losses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,46 +11,36 @@ from torch import Tensor
 
 from gms.basics.errors import InputError, listed
 from gms.basics.rows import Rows, as_table, is_table, row_labels, unboxed
-from gms.model.inputs.arrays import complete_rows, distinct, extra_column, numbers, plain
+from gms.model.inputs.arrays import complete_rows, distinct, numbers, plain
+from gms.model.inputs.new_rows import NewRows, RowReader, complete_table, with_columns
+from gms.model.inputs.sampling import Sampling, SamplingOptions
 
 # The chance of a pair of counts is a sum with a term for each unit of the smaller.
 MAX_COUNT = 100_000
 MAX_ISING_ITEMS = 140
 
 
-@dataclass(frozen=True, eq=False)
-class ItemTable:
-    """The complete rows of the items, and of the weights or labels that go with them."""
-
-    items: pd.DataFrame
-    extras: dict[str, Any]
-    rows: Rows
-    # The column that the sampling weights were named as.
-    weights: str | None
-
-    @classmethod
-    def of(cls, data: Any, names: Sequence[str] | None, extras: dict[str, Any]) -> "ItemTable":
-        table, labelled = as_frame(data), is_table(data)
-        named = [value for value in extras.values() if isinstance(value, str)]
-        names = [n for n in table if n not in named] if names is None else list(map(str, names))
-        if absent := [name for name in [*names, *named] if name not in table]:
-            raise InputError(
-                f"The table has no column {listed(absent)}; it has {listed(table, 50)}."
-            )
-        if len(distinct(names)) < 2:
-            raise InputError(f"There must be at least two items, not {listed(names) or 'none'}.")
-        index = row_labels(data)
-        columns = {k: extra_column(k, v, table, index) for k, v in extras.items() if v is not None}
-        missing = table[names].isna().to_numpy()
-        if missing.any() and not labelled:
-            row, column = np.argwhere(missing)[0]
-            raise InputError(f"There is a missing value in row {row}, column {names[column]!r}.")
-        kept = complete_rows(table[names], columns if labelled else {})
-        if not kept.any():
-            raise InputError(f"There are no rows without a missing value in {listed(names)}.")
-        columns = {key: column[kept].reset_index(drop=True) for key, column in columns.items()}
-        weights = extras["weights"] if isinstance(extras["weights"], str) else None
-        return cls(table.loc[kept, names], columns, Rows(index, kept), weights)
+def read_items(
+    data: Any, items: Sequence[str] | None, options: SamplingOptions
+) -> tuple[pd.DataFrame, Sampling, Rows, "ItemReader"]:
+    """The items' complete rows, how they were sampled, which they are, and a reader of counts."""
+    table, index, named = as_frame(data), row_labels(data), list(options.columns.values())
+    names = [n for n in table if n not in named] if items is None else list(map(str, items))
+    if absent := [name for name in [*names, *named] if name not in table]:
+        raise InputError(f"The table has no column {listed(absent)}; it has {listed(table, 50)}.")
+    if len(distinct(names)) < 2:
+        raise InputError(f"There must be at least two items, not {listed(names) or 'none'}.")
+    # Only a table loses its incomplete rows. Arrays, and what goes with them, must have none.
+    if not is_table(data) and len(gaps := np.argwhere(table[names].isna().to_numpy())):
+        row, column = gaps[0]
+        raise InputError(f"There is a missing value in row {row}, column {names[column]!r}.")
+    extras = {k: v for k, v in options.by_row.items() if is_table(data) or isinstance(v, str)}
+    rows, extras, kept = complete_rows(table[names], extras, table, index)
+    if not kept.any():
+        raise InputError(f"There are no rows without a missing value in {listed(names)}.")
+    weights = options.columns.get("weights")
+    reader = ItemReader(weighted=options.weighted, names=names, weights=weights)
+    return rows, replace(options, **extras).read(len(rows)), Rows(index, kept), reader
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -63,14 +53,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(array).add_prefix("x")
 
 
-@dataclass(frozen=True, eq=False)
-class ItemCoder:
+@dataclass(eq=False, kw_only=True)
+class ItemReader(RowReader):
     """Turns the named items into numbers: as counts, or by each one's two `levels`."""
 
-    names: tuple[str, ...]
-    levels: dict[str, list[Any]] | None = None
+    names: list[str]
+    # The column that the sampling weights were named as.
+    weights: str | None
+    levels: dict[str, list[Any]] = field(default_factory=dict)
 
-    def with_levels_of(self, items: pd.DataFrame) -> "ItemCoder":
+    def with_levels_of(self, items: pd.DataFrame) -> "ItemReader":
         """The later level counts as yes."""
         found = {name: _levels(column) for name, column in items.items()}
         check_varying([name for name, levels in found.items() if len(levels) < 2])
@@ -92,15 +84,20 @@ class ItemCoder:
             )
         return replace(self, levels=found)
 
-    def items(self, data: Any) -> pd.DataFrame:
-        table = as_frame(data)
-        if absent := [name for name in self.names if name not in table]:
-            raise InputError(f"The new rows lack {listed(absent)}.")
-        return table[list(self.names)]
+    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> NewRows:
+        if len(data) == 1 and not (is_table(data[0]) or isinstance(data[0], pd.Series)):
+            return (self._items(data[0]),), extras
+        rows, extras = complete_table(data, extras, self.weights, self._items)
+        return (rows,), extras
 
-    def __call__(self, data: Any) -> np.ndarray:
-        table = self.items(data)
-        if self.levels is None:
+    def arrays(self, data: tuple[Any, ...], offset: Any) -> list[np.ndarray]:
+        return [self.coded(data[0])]
+
+    def _items(self, data: Any) -> pd.DataFrame:
+        return with_columns(as_frame(data), self.names)
+
+    def coded(self, table: pd.DataFrame) -> np.ndarray:
+        if not self.levels:
             return self._counts(table)
         no, yes = (
             np.column_stack([(table[n] == self.levels[n][i]).fillna(False) for n in self.names])
@@ -111,7 +108,7 @@ class ItemCoder:
         return yes.astype(float)
 
     def _counts(self, table: pd.DataFrame) -> np.ndarray:
-        counts = numbers("The table of counts", table, list(self.names))
+        counts = numbers("The table of counts", table, self.names)
         self._refuse(counts < 0, "have negative counts")
         self._refuse(counts != np.rint(counts), "have counts that are not whole numbers (integers)")
         self._refuse(counts > MAX_COUNT, f"have counts above the limit of {MAX_COUNT:,}")

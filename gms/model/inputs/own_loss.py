@@ -8,13 +8,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gms.basics.devices import Device, as_device, precise_device
 from gms.basics.errors import InputError
+from gms.basics.rows import as_pandas
 from gms.designs.blocks import Matrix, as_matrix, is_mapped, on_device
 from gms.model.inputs.arrays import check_same_order, distinct, matrix_of, numbers, plain
+from gms.model.inputs.new_rows import ArrayReader
+from gms.model.inputs.sampling import SamplingOptions
 from gms.model.inputs.separate_rows import check_rows_are_separate
+from gms.model.specification import Specification
 from gms.objectives.autograd import AutogradObjective
 from gms.objectives.composite import ComponentSum, OwnComposite
 from gms.objectives.traced import traced
+from gms.penalties import ElasticNet, Penalty
 
 TRIAL_ROWS = 2000
 
@@ -24,42 +30,68 @@ def read_own_loss(
     data: Any,
     start: Any,
     terms: Sequence[str] | None,
-    device: torch.device,
-) -> tuple[AutogradObjective, Tensor, list[str]]:
-    """The objective, the starting values and the terms' names."""
-    arrays = list(data) if isinstance(data, tuple | list) else [data]
-    check_same_order(**{f"data[{i}]": array for i, array in enumerate(arrays)})
-    tensors = tuple(
-        on_device(_matrix(f"data[{i}]", array), device) for i, array in enumerate(arrays)
-    )
+    options: SamplingOptions,
+    penalty: ElasticNet | Penalty | None,
+    device: Device | None,
+) -> Specification:
+    device = as_device(device or (start.device if isinstance(start, Tensor) else "cpu"))
+    given, home = data if isinstance(data, tuple | list) else [data], precise_device(device)
+    check_same_order(**{f"data[{i}]": array for i, array in enumerate(given)}, **options.by_row)
+    arrays = [as_pandas(array) for array in given]
+    tensors = tuple(on_device(_matrix(f"data[{i}]", a), home) for i, a in enumerate(arrays))
     lengths = [len(tensor) if tensor.shape else 0 for tensor in tensors]
     if len(set(lengths)) != 1 or not lengths[0]:
         raise InputError(f"Mismatched lengths: each data array needs the same rows, not {lengths}.")
-    theta = torch.from_numpy(np.atleast_1d(numbers("start", start))).to(device)
-    if theta.ndim != 1:
-        raise InputError("start must be a flat vector. Reshape it inside the loss.")
-    # A composite loss or a mapped file may be too large to try whole.
-    composite = isinstance(function, ComponentSum)
-    rows = slice(TRIAL_ROWS if composite or is_mapped(*tensors) else None)
-    trial = _as_floats_where_possible(function, theta, tuple(tensor[rows] for tensor in tensors))
-    _check_output(function, theta, trial)
-    points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
-    check_rows_are_separate(function, points, trial, lengths[0])
-    abilities = _can_batch(function, theta, trial), _can_divide(function, theta, trial)
-    if len(trial[0]) == lengths[0]:
-        tensors = trial
-    else:
-        pairs = zip(tensors, trial, strict=True)
-        tensors = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
-    objective = AutogradObjective(function, tensors, *abilities)
-    if not (composite or is_mapped(*tensors)):
-        objective = traced(objective, points)
-    elif isinstance(function, ComponentSum):
-        objective = OwnComposite(function, tensors, *abilities, row_cells=len(function.weights))
+    theta = starting_values(start).to(home)
+    objective = _objective(function, theta, tensors)
     if not (finite := objective.losses(theta[None])[0].isfinite()).all():
         row = int((~finite).nonzero()[0])
         raise InputError(f"The loss is not finite at the starting values, first in row {row}.")
-    return objective, theta, _terms(terms, start, arrays[0], len(theta))
+    headers = {i: list(map(str, a)) for i, a in enumerate(arrays) if isinstance(a, pd.DataFrame)}
+    if terms is None and isinstance(start, pd.Series):
+        terms = start.index
+    elif terms is None and len(headers.get(0, ())) == len(theta):
+        terms = headers[0]
+    names, sampling = term_names(terms, len(theta)), options.read(lengths[0])
+    title = f"Own loss {getattr(function, '__name__', '')}".strip()
+    reader = ArrayReader(weighted=options.weighted, headers=headers)
+    return Specification(objective, theta, names, sampling, title, reader, penalty, device)
+
+
+def starting_values(start: Any) -> Tensor:
+    if (theta := np.atleast_1d(numbers("start", start))).ndim != 1:
+        raise InputError("start must be a flat vector. Reshape it inside the loss.")
+    return torch.from_numpy(theta)
+
+
+def term_names(terms: Sequence[str] | None, count: int) -> list[str]:
+    names = [f"x{j}" for j in range(count)] if terms is None else [str(term) for term in terms]
+    if len(names) != count:
+        raise InputError(f"There are {len(names)} terms for {count} starting values.")
+    return distinct(names)
+
+
+def _objective(
+    function: Callable[..., Tensor], theta: Tensor, data: tuple[Matrix, ...]
+) -> AutogradObjective:
+    """Try the loss, to check it and to find the fastest way in which it can be run."""
+    # A composite loss or a mapped file may be too large to try whole.
+    large = isinstance(function, ComponentSum) or is_mapped(*data)
+    rows = slice(TRIAL_ROWS if large else None)
+    trial = _as_floats_where_possible(function, theta, tuple(array[rows] for array in data))
+    _check_output(function, theta, trial)
+    points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
+    check_rows_are_separate(function, points, trial, len(data[0]))
+    abilities = _can_batch(function, theta, trial), _can_divide(function, theta, trial)
+    if len(trial[0]) == len(data[0]):
+        data = trial
+    else:
+        pairs = zip(data, trial, strict=True)
+        data = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
+    if isinstance(function, ComponentSum):
+        return OwnComposite(function, data, *abilities, row_cells=len(function.weights))
+    objective = AutogradObjective(function, data, *abilities)
+    return objective if large else traced(objective, points)
 
 
 def _matrix(name: str, values: Any) -> Matrix:
@@ -141,14 +173,3 @@ def _can_batch(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tenso
     except RuntimeError:
         return False
     return True
-
-
-def _terms(terms: Sequence[str] | None, start: Any, first: Any, count: int) -> list[str]:
-    if terms is None and isinstance(start, pd.Series):
-        terms = start.index
-    elif terms is None and isinstance(first, pd.DataFrame) and first.shape[1] == count:
-        terms = first.columns
-    names = [f"x{j}" for j in range(count)] if terms is None else [str(term) for term in terms]
-    if len(names) != count:
-        raise InputError(f"There are {len(names)} terms for {count} starting values.")
-    return distinct(names)

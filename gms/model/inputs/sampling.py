@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gms.basics.errors import InputError, check_count, keyword, warn
+from gms.basics.errors import InputError, check_count, keyword, listed, warn
 from gms.model.inputs.arrays import labels, numbers, one_per_row, row_name
 from gms.weights.units import Units
 
@@ -35,43 +35,69 @@ class Sampling:
         return self.units.of_row is None and self.units.strata is None
 
 
-def read_sampling(
-    n_rows: int, weights: Any, frequency: Any, cluster: Any, strata: Any, block: int | None
-) -> Sampling:
-    given, counts = (
-        row_weights("weights", weights, n_rows),
-        row_weights("frequency", frequency, n_rows),
-    )
-    if (counts != np.rint(counts)).any():
-        raise InputError(
-            "frequency must hold whole counts. For sampling weights use " + keyword("weights") + "."
-        )
-    counts = counts * (given > 0)
-    if not counts.any():
-        raise InputError("Every row has a weight or a frequency of zero.")
-    mass, row_counts = given / given.max() * counts, counts.clip(min=1)
-    row_counts = np.ones(1) if frequency is None else row_counts
-    n_observations = float(counts.sum())
-    notes = ["sampling weights"] if weights is not None else []
-    if frequency is not None:
-        notes.append(f"{n_observations:,.0f} observations by frequency")
+@dataclass(frozen=True, eq=False)
+class SamplingOptions:
+    """The options as the user gave them, which every kind of model takes. `Model` explains them."""
 
-    of_row, unit = _clusters(n_rows, cluster, block)
-    if of_row is not None:
-        counts = (np.bincount(of_row, counts) > 0).astype(float)
-        notes.append(f"{counts.sum():,.0f} {unit}" + (f" of {block} rows" if block else ""))
-        _check_enough(int(counts.sum()), unit)
-    stratum = None if strata is None else _unit_strata(strata, n_rows, of_row)
-    units = Units(len(counts), of_row, None if (counts == 1).all() else counts, stratum, block)
-    if stratum is not None:
-        notes.append(f"{len(units.stratum_sizes):,} strata")
-        _check_strata(units.stratum_sizes, unit)
-    weighted = bool(np.ptp(given[given > 0]) > 0)
-    mean_weight = None if weights is None else float(mass.sum() / n_observations * given.max())
-    mass /= mass.sum()
-    return Sampling(
-        mass, row_counts, units, unit, n_observations, weighted, tuple(notes), mean_weight
-    )
+    weights: Any = None
+    frequency: Any = None
+    cluster: Any = None
+    strata: Any = None
+    block: int | None = None
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "SamplingOptions":
+        if unknown := [name for name in options if name not in vars(cls())]:
+            raise TypeError(f"Unknown option {listed(unknown)}.")
+        return cls(**options)
+
+    @property
+    def by_row(self) -> dict[str, Any]:
+        """Those given that have a value for each row, so must lose the rows that are dropped."""
+        return {k: v for k, v in vars(self).items() if v is not None and k != "block"}
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Those that name a column."""
+        return {name: value for name, value in self.by_row.items() if isinstance(value, str)}
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None
+
+    def read(self, n_rows: int) -> Sampling:
+        given = row_weights("weights", self.weights, n_rows)
+        counts = row_weights("frequency", self.frequency, n_rows)
+        if (counts != np.rint(counts)).any():
+            raise InputError(
+                "frequency must hold whole counts. For sampling weights use "
+                + keyword("weights")
+                + "."
+            )
+        counts = counts * (given > 0)
+        if not counts.any():
+            raise InputError("Every row has a weight or a frequency of zero.")
+        mass, total = given / given.max() * counts, float(counts.sum())
+        frequency, notes = np.ones(1), ["sampling weights"] * self.weighted
+        if self.frequency is not None:
+            frequency = counts.clip(min=1)
+            notes.append(f"{total:,.0f} observations by frequency")
+
+        block = self.block
+        of_row, unit = _clusters(n_rows, self.cluster, block)
+        if of_row is not None:
+            counts = (np.bincount(of_row, counts) > 0).astype(float)
+            notes.append(f"{counts.sum():,.0f} {unit}" + (f" of {block} rows" if block else ""))
+            _check_enough(int(counts.sum()), unit)
+        stratum = None if self.strata is None else _unit_strata(self.strata, n_rows, of_row)
+        units = Units(len(counts), of_row, None if (counts == 1).all() else counts, stratum, block)
+        if stratum is not None:
+            notes.append(f"{len(units.stratum_sizes):,} strata")
+            _check_strata(units.stratum_sizes, unit)
+        unequal = bool(np.ptp(given[given > 0]) > 0)
+        mean_weight = float(mass.sum() / total * given.max()) if self.weighted else None
+        mass /= mass.sum()
+        return Sampling(mass, frequency, units, unit, total, unequal, tuple(notes), mean_weight)
 
 
 def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:

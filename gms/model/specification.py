@@ -1,0 +1,71 @@
+"""All that a model is made from. Each way in, such as arrays or a formula, gives one of these."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gms.basics.devices import Device, as_device, precise_device
+from gms.basics.errors import InputError
+from gms.basics.grid import Grid, as_axis
+from gms.basics.rows import Rows
+from gms.model.inputs.new_rows import RowReader
+from gms.model.inputs.sampling import Sampling
+from gms.objectives.base import Objective
+from gms.penalties import ElasticNet, Penalty
+from gms.solvers import PenalisedSolver, Problem
+
+CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Checked inputs. `title` names the loss, and `rows` are those of the user's table, if any."""
+
+    objective: Objective
+    start: Tensor
+    terms: list[str]
+    sampling: Sampling
+    title: str
+    reader: RowReader
+    penalty: ElasticNet | Penalty | None = None
+    device: torch.device = CPU
+    rows: Rows | None = None
+    formula: str | None = None
+
+    def to(self, device: Device) -> "Specification":
+        home = precise_device(device := as_device(device))
+        objective = self.objective.to(home, torch.float64)
+        return replace(self, objective=objective, start=self.start.to(home), device=device)
+
+    def problem(self) -> Problem:
+        objective, start, sampling, penalty = (
+            self.objective,
+            self.start,
+            self.sampling,
+            self.penalty,
+        )
+        mass, frequency = (
+            torch.from_numpy(array).to(start).expand(objective.n_rows)
+            for array in (sampling.mass, sampling.frequency)
+        )
+        grid, terms = Grid(eta=objective.eta[0]), self.terms
+        plain = Problem(objective, mass, frequency, sampling.units, terms, grid, start, self.device)
+        if penalty is None:
+            return plain
+        if not isinstance(penalty, ElasticNet | Penalty):
+            raise InputError(
+                "penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty."
+            )
+        design = objective.data[0] if objective.data[0].shape[1:] == start.shape else None
+        problem = replace(plain, penalty=penalty.bind(terms, design, mass))
+        lam = penalty.lam or as_axis("lam", PenalisedSolver(problem).automatic_path(), 0)
+        return replace(problem, grid=replace(grid, lam=lam))
+
+    def lines(self, grid: Grid) -> tuple[str, ...]:
+        """The head of a summary."""
+        title = self.title if self.penalty is None else f"{self.title}; {self.penalty!r}"
+        title += f", lam = {grid.lam:g}" if isinstance(grid.lam, float) else ""
+        counts = ", ".join([f"{self.objective.n_rows} rows", *self.sampling.notes])
+        counts += self.rows.dropped() if self.rows else ""
+        return (self.formula, title, counts) if self.formula else (title, counts)
