@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gms.basics.errors import InputError, listed
+from gms.basics.errors import InputError, listed, option
 from gms.basics.grid import as_axis
 from gms.designs.blocks import Matrix, extremes, group_totals, in_memory, on_device, rowwise
 from gms.designs.design import submatrices
+
+# Weights have made a column constant if they leave less than this share of its variance.
+LOST_VARIANCE = 1e-12
 
 
 class ElasticNet:
@@ -32,7 +35,8 @@ class ElasticNet:
         exclude: Sequence[str] = (),
     ) -> None:
         if not 0 <= l1_ratio <= 1:
-            raise InputError(f"l1_ratio must lie between 0 and 1, not {l1_ratio!r}.")
+            name = option("l1_ratio", "--l1-ratio")
+            raise InputError(name + f" must lie between 0 and 1, not {l1_ratio!r}.")
         self.lam = None if lam is None else as_axis("lam", lam, 0)
         self.l1_ratio = float(l1_ratio)
         self.standardize = standardize
@@ -47,23 +51,23 @@ class ElasticNet:
                 "standardize=True needs a design: a first data array with one column for each "
                 "parameter. Pass standardize=False to penalise the parameters as they are."
             )
-        varying = penalised
+        varying, centred = penalised, None
         if design is not None:
-            varying = penalised & ~constant_columns(design, mass)
-            penalised = ~self.unpenalised(terms, design, mass)
+            low, high = extremes(design, mass > 0)
+            varying, penalised = penalised & (low != high), ~self.unpenalised(terms, low, high)
+            if self.standardize:
+                means = torch.where(low == high, low, mass @ design)
+                centred = in_memory(rowwise(lambda block: block - means, design))
         if not varying.any():
             raise InputError("Every term is constant or excluded, so there is nothing to penalise.")
-        centred = None
-        if design is not None and self.standardize:
-            low, high = extremes(design, mass > 0)
-            means = torch.where(low == high, low, mass @ design)
-            centred = in_memory(rowwise(lambda block: block - means, design))
         return BoundPenalty(penalised, self.l1_ratio, centred, mass)
 
-    def unpenalised(self, terms: Sequence[str], design: Matrix, mass: Tensor) -> Tensor:
-        """The excluded terms and one intercept. A penalty holds any other constant at zero."""
-        free = torch.tensor([term in self.exclude for term in terms], device=mass.device)
-        low, high = extremes(design, mass > 0)
+    def unpenalised(self, terms: Sequence[str], low: Tensor, high: Tensor) -> Tensor:
+        """The excluded terms and one intercept, given each column's least and greatest value.
+
+        A penalty holds any other constant at zero.
+        """
+        free = torch.tensor([term in self.exclude for term in terms], device=low.device)
         intercepts = (low == high) & (low != 0)
         if intercepts.any() and not (intercepts & free).any():
             free[(intercepts * (1 + (low == 1))).argmax()] = True
@@ -114,11 +118,6 @@ class Penalty:
         return f"own penalty {getattr(self.function, '__name__', '')}".strip()
 
 
-def constant_columns(design: Matrix, mass: Tensor) -> Tensor:
-    low, high = extremes(design, mass > 0)
-    return low == high
-
-
 @dataclass(frozen=True, eq=False)
 class BoundPenalty:
     """A penalty tied to a model's terms: an l1 part, and a smooth part.
@@ -142,9 +141,8 @@ class BoundPenalty:
         powers = rowwise(
             lambda x, w: torch.cat([x, x * x], 1) * w, self.centred_design, self.mass[:, None]
         )
-        means, squares = (group_totals(powers, group, n_groups) / mass.clamp(min=1e-300)).chunk(
-            2, 1
-        )
+        moments = group_totals(powers, group, n_groups) / mass.clamp(min=1e-300)
+        means, squares = moments.chunk(2, 1)
         return replace(self, centred_design=means, squares=squares, mass=mass[:, 0])
 
     def scale(self, weights: Tensor) -> Tensor:
@@ -157,7 +155,8 @@ class BoundPenalty:
         variance = weights @ squares - (weights @ self.centred_design).square()
         overall = self._variances(squares)
         # A column that these weights make constant must stay penalised, and so at zero.
-        return torch.where(variance > 1e-12 * overall, variance, overall).sqrt() * self.penalised
+        variance = torch.where(variance > LOST_VARIANCE * overall, variance, overall)
+        return variance.sqrt() * self.penalised
 
     def scale_influence(self) -> Matrix | None:
         """The derivative of log(scale) in each row's weight, (n, p)."""

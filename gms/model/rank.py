@@ -7,8 +7,7 @@ import torch
 from scipy.linalg import solve_triangular
 
 from gms.basics.errors import InputError, listed, option
-from gms.designs.blocks import Matrix, extremes, rowwise
-from gms.designs.blocks import triangle as qr_triangle
+from gms.designs.blocks import Matrix, extremes, rowwise, triangle
 from gms.model.inputs.arrays import LabelledDesign
 from gms.penalties import ElasticNet, Penalty
 
@@ -16,25 +15,28 @@ from gms.penalties import ElasticNet, Penalty
 TOLERANCE = 1e-9
 # Rounding is measured on at most this many rows.
 SAMPLE_ROWS = 5000
+# A column that moves by more has had a last digit turned into a jump, by a step such as x > 0.
+MAX_ROUNDING = 0.05
+# A column with a smaller share in an aliased one is not named as its cause.
+MIN_SHARE = 1e-5
 ADD_PENALTY = ", or add a penalty such as " + option(
     "gms.Ridge(0.01)", "--penalty ridge --lam 0.01"
 )
 
 
-def aliased_columns(triangle: np.ndarray, noise: np.ndarray | None) -> tuple[list[int], np.ndarray]:
+def aliased_columns(upper: np.ndarray, noise: np.ndarray | None) -> tuple[list[int], np.ndarray]:
     """The columns to drop, and the share of each earlier column in the first of them.
 
     A column is aliased if what the others leave of it is no longer than the `noise` that rounding
-    puts into the same combination. Both matrices have the design's columns and their lengths.
+    puts into the same combination. `upper` is the triangle of the design's QR.
     """
-    scale = np.abs(triangle).max(0)
-    lengths = scale * np.linalg.norm(triangle / np.where(scale, scale, 1), axis=0)
+    scale = np.abs(upper).max(0)
+    lengths = scale * np.linalg.norm(upper / np.where(scale, scale, 1), axis=0)
     lengths = np.where(lengths, lengths, 1)
-    count = triangle.shape[1]
-    upper = triangle[:count] / lengths
+    count = upper.shape[1]
+    upper = upper[:count] / lengths
     noise = np.zeros((1, count)) if noise is None else noise / lengths
-    # A step in the formula, such as x > 0, can turn a last digit into a jump. That is no rounding.
-    noise = np.where(np.abs(noise) * len(noise) ** 0.5 < 0.05, noise, 0)
+    noise = np.where(np.abs(noise) * len(noise) ** 0.5 < MAX_ROUNDING, noise, 0)
     first = int(np.append(np.abs(np.diag(upper)) < TOLERANCE, True).argmax())
     blur = np.zeros((count, len(noise)))
     if first:
@@ -67,32 +69,36 @@ def check_rank(
     takes_penalty: bool,
 ) -> None:
     """Refuse unpenalised columns that are linear combinations of the ones before them."""
-    triangle, terms = _unpenalised_columns(matrix, used, design.terms, penalty)
-    if not terms:
+    marks = torch.from_numpy(used)
+    # Only the solver can tell what a user's own penalty leaves free.
+    free = torch.full((len(design.terms),), penalty is None)
+    if isinstance(penalty, ElasticNet):
+        free = penalty.unpenalised(design.terms, *extremes(matrix, marks))
+    if not (terms := list(compress(design.terms, free))):
         return
-    if not (short := len(triangle) < len(terms)):
-        places, shares = aliased_columns(triangle, _noise(design, used, terms))
+    if not (short := used.sum() < len(terms)):
+        columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], matrix, marks)
+        places, shares = aliased_columns(triangle(columns).numpy(), _noise(design, used, terms))
         if not places:
             return
 
-    low, high = extremes(matrix, torch.from_numpy(used))
+    low, high = extremes(matrix, marks)
     varying = [term for term, varies in zip(design.terms, low != high, strict=True) if varies]
     excluded = set(varying) & set(getattr(penalty, "exclude", []))
     other = ""
     if penalty is None and takes_penalty and varying:
         # A penalty leaves constant columns free, and two free constants would still be aliased.
-        left_free = _unpenalised_columns(matrix, used, design.terms, ElasticNet())[1]
-        other = ADD_PENALTY if len(left_free) < 2 else ""
+        other = ADD_PENALTY if ElasticNet().unpenalised(design.terms, low, high).sum() < 2 else ""
     if short:
         raise InputError(
-            f"There are fewer rows ({len(triangle)}) than {'unpenalised ' * bool(excluded)}terms "
+            f"There are fewer rows ({used.sum()}) than {'unpenalised ' * bool(excluded)}terms "
             f"({len(terms)}). Drop terms"
             + (", or exclude fewer from the penalty" if excluded else other)
             + "."
         )
     origins = dict(zip(design.terms, design.origins, strict=True))
     aliased = [terms[j] for j in places]
-    partners = [term for term, share in zip(terms, shares, strict=False) if abs(share) > 1e-5]
+    partners = [term for term, share in zip(terms, shares, strict=False) if abs(share) > MIN_SHARE]
     cause = f"is a linear combination of {listed(partners)}" if partners else "is always zero"
     drop = list(dict.fromkeys(origins[term] for term in aliased))
     if set(aliased) <= excluded:
@@ -105,18 +111,6 @@ def check_rank(
         + "."
         + " A cubic spline holds a constant unless it has constraints='center'." * spline
     )
-
-
-def _unpenalised_columns(
-    design: Matrix, used: np.ndarray, terms: list[str], penalty: ElasticNet | Penalty | None
-) -> tuple[np.ndarray, list[str]]:
-    """The columns that get no penalty, so must not be collinear, as the triangle of their QR."""
-    # Only the solver can tell what a user's own penalty leaves free.
-    marks, free = torch.from_numpy(used), torch.full((len(terms),), penalty is None)
-    if isinstance(penalty, ElasticNet):
-        free = penalty.unpenalised(terms, design, marks)
-    columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], design, marks)
-    return qr_triangle(columns)[: used.sum()].numpy(), list(compress(terms, free))
 
 
 def _noise(design: LabelledDesign, used: np.ndarray, terms: list[str]) -> np.ndarray | None:

@@ -364,3 +364,27 @@ def test_each_remedy_for_aliased_columns_works(frame):
     assert advice("zero + x + v + z + level + again").startswith("'zero', 'v', 'again' from the")
     assert "take 'v' out" in advice("x + v + z", penalty=gms.Lasso(0.1, exclude=["x", "v"]))
     from_formula("y ~ x + v + z", table, penalty=gms.Lasso(0.1, exclude=["x"])).fit()
+
+
+def test_an_outside_matrix_loses_the_dropped_rows():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(40, 2)), rng.permutation(40), ["y", "x"])
+    matrix, square = rng.normal(size=(40, 3)), rng.normal(size=(40, 40))  # noqa: F841
+    table.iloc[3, 1] = matrix[7, 2] = np.nan
+    whole = np.column_stack([table["y"], np.ones(40), table["x"], matrix])
+    whole = np.delete(whole, [3, 7], axis=0)
+    fit = gms.Model.from_formula("y ~ x + I(matrix)", table).fit()
+    np.testing.assert_allclose(fit.params, np.linalg.lstsq(whole[:, 1:], whole[:, 0])[0])
+    with pytest.raises(gms.InputError, match="'square' is used whole"):
+        gms.Model.from_formula("y ~ I(square @ x)", table)
+
+
+@pytest.mark.parametrize("formula", ["y ~ `the day`", "y ~ wait", "wait ~ y", "y ~ I(wait * 2)"])
+def test_the_remedy_for_a_date_works(formula):
+    days = pd.Series(pd.date_range("2020-01-01", periods=9, freq="50D", tz="UTC"))
+    table = pd.DataFrame({"y": np.arange(9.0) ** 2, "the day": days, "wait": days - days[0]})
+    with pytest.raises(gms.InputError, match="dates or times") as error:
+        gms.Model.from_formula(formula, table)
+    remedy = str(error.value).partition("write ")[2][:-1]
+    slope = gms.Model.from_formula(f"y ~ {remedy}", table).fit()
+    assert slope.params.iloc[1] > 0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.basics.errors import InputError, listed
+from gms.basics.errors import InputError, listed, option
 from gms.basics.rows import unboxed
 
 KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "number", "M": "date", "m": "time"}
@@ -85,6 +85,7 @@ def check_not_numbers(name: str, column: pd.Series) -> None:
     if many or (len(words) == 1 and len(levels) > 2):
         stray = f" except for {listed(words)}" if len(words) else ""
         raise InputError(
-            f"Column {name!r} is text, but holds numbers{stray}. Convert it with "
-            "pd.to_numeric(..., errors='coerce'), or put it in C() if it is a factor."
+            f"Column {name!r} is text, but holds numbers{stray}. "
+            + option("Convert it with pd.to_numeric(..., errors='coerce')", "Correct the file")
+            + ", or put it in C() if it is a factor."
         )

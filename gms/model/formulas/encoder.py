@@ -107,26 +107,10 @@ class Encoder:
 
     def arrays(self, rows: pd.DataFrame, extras: dict[str, Any]) -> NewRows:
         """The design and response for complete rows of the inputs, and `extras` with the offset."""
-        data = self.design(rows), self._outcome(rows)
+        data = self.design(rows), _one_column("response", self.response, rows)
         if self.offset is None:
             return data, extras
-        if self.offset.code is None:
-            return data, extras | {"offset": rows[self.offset.text]}
-        if (value := self.offset(rows)).is_factor or value.data.size != len(rows):
-            raise InputError(f"The offset {self.offset.text!r} must be one column of numbers.")
-        return data, extras | {"offset": value.data.to_numpy(float).ravel()}
-
-    def _outcome(self, rows: pd.DataFrame) -> pd.Series:
-        """The response. A bare column that is not of floats keeps its labels."""
-        response, name = self.response, self.response.text
-        if response.code is None and rows[name].dtype.kind != "f":
-            return rows[name]
-        value = response(rows)
-        if value.is_factor or value.data.size != len(rows):
-            raise InputError(
-                f"The response {name!r} must be one column. Name a factor without C()."
-            )
-        return pd.Series(1 * value.data.to_numpy().ravel(), rows.index, name=name)
+        return data, extras | {"offset": _one_column("offset", self.offset, rows)}
 
     def _assembled(self, values: dict[str, Value], n_rows: int) -> np.ndarray:
         """formulaic codes the factors and multiplies out the terms."""
@@ -187,6 +171,18 @@ class Encoder:
                     f"{':'.join(term)!r} crosses {count} factors, above the limit of "
                     f"{MAX_CROSSED_FACTORS}. {TOO_LARGE}"
                 )
+
+
+def _one_column(role: str, expression: Expression, rows: pd.DataFrame) -> pd.Series:
+    """A response or an offset. A bare column that may hold labels keeps them."""
+    name = expression.text
+    evaluated = "fmM" if role == "response" else "mM"  # floats, dates and times
+    if expression.code is None and rows[name].dtype.kind not in evaluated:
+        return rows[name]
+    if (value := expression(rows)).is_factor or value.data.size != len(rows):
+        remedy = "Name a factor without C()." if role == "response" else "It must hold numbers."
+        raise InputError(f"The {role} {name!r} must be one column. {remedy}")
+    return pd.Series(1 * value.data.to_numpy().ravel(), rows.index, name=name)
 
 
 def sources(expressions: Iterable[Expression]) -> list[str]:

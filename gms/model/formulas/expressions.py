@@ -16,6 +16,7 @@ from gms.basics.rows import covers, unboxed
 from gms.model.formulas import operations
 from gms.model.formulas.columns import Column, with_levels
 from gms.model.formulas.syntax import hint
+from gms.model.inputs.arrays import AS_NUMBER
 
 # How many rows are evaluated again on their own, to see whether they depend on the others.
 PROBE_ROWS = 50
@@ -79,8 +80,7 @@ class Expression:
 
     def reach(self) -> list[int]:
         """How many rows back, or with a minus sign ahead, each of its inputs lies."""
-        lagged = [steps + more for inner, steps in self.lags.values() for more in inner.reach()]
-        return [0, *lagged]
+        return [0, *(steps + more for inner, steps in self.lags.values() for more in inner.reach())]
 
     def gather(self, table: pd.DataFrame) -> dict[str, pd.Series]:
         """Its inputs. Lags are taken on the whole table, so that they never jump a dropped row."""
@@ -149,6 +149,11 @@ class Expression:
             cause = f"{type(error).__name__}: {error}".rstrip(".")
             texts = [name for name, column in stored.items() if column.dtype == "category"]
             cause += f". Note that {listed(texts)} is text or a factor." if texts else "."
+            if whole := [name for name, held in self.context.items() if _has_more_rows(held, rows)]:
+                cause += (
+                    f" Note that {listed(whole)} is used whole, and does not lose the rows that "
+                    "are dropped. Compute the term beforehand, as a column of the table."
+                )
             raise InputError(f"Cannot evaluate {self.text!r}: {cause}" + hint(self.text)) from None
 
     def _run(self, stored: dict[str, pd.Series], index: pd.Index, state: dict[str, Any]) -> Any:
@@ -195,7 +200,11 @@ class Expression:
             return
         for _, column in pd.DataFrame(value.data).items():
             if column.dtype.kind in "mM":
-                raise InputError(f"{self.text!r} holds dates or times. Convert it to a number.")
+                name = self.text if self.code or self.text.isidentifier() else f"`{self.text}`"
+                raise InputError(
+                    f"{self.text!r} holds dates or times. Convert it to a number, such as years "
+                    f"or seconds: write I({AS_NUMBER[column.dtype.kind].format(name)})."
+                )
             if not (finite := np.isfinite(column.to_numpy(float))).all():
                 raise InputError(
                     f"{self.text!r} is not finite: it is {column.iloc[finite.argmin()]} in the row "
@@ -257,6 +266,10 @@ def _as_columns(result: Any, metadata: Any, n_rows: int) -> pd.Series | pd.DataF
     if column.dtype.kind == "c":
         raise ValueError("it gives complex numbers")
     return column.astype(float) if column.dtype.kind == "f" or column.hasnans else column
+
+
+def _has_more_rows(value: Any, rows: pd.DataFrame) -> bool:
+    return getattr(value, "ndim", 0) == 2 and value.shape[0] > len(rows)
 
 
 def _typical(column: pd.Series) -> Any:

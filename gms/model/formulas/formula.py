@@ -66,7 +66,8 @@ def read_formula(
     if any(one.context or one.lags for one in encoder.expressions):
         namespace = Namespace(names, scope, len(table), index)
         encoder = _encoder(formula, shift, namespace)
-        table = table.assign(**{name: v.array for name, v in namespace.outside.items()})
+        outside = {name: column.array for name, column in namespace.outside.items()}
+        table = pd.concat([table, pd.DataFrame(outside, table.index)], axis=1)
 
     extras = options.by_row | {"offset": offset}
     rows, extras, kept = complete_rows(encoder.inputs(table), extras, table, index)

@@ -74,6 +74,13 @@ class Namespace:
         self.outside[name] = pd.Series(column).reset_index(drop=True)
         return True
 
+    def take_columns(self, name: str, value: Any) -> list[str]:
+        """Keep each column of an array that has a row for each row. A square one relates rows."""
+        if not isinstance(value, np.ndarray) or value.ndim != 2 or value.shape[1] == len(value):
+            return []
+        columns = {f"{name}[:, {j}]": column for j, column in enumerate(value.T)}
+        return [name for name, column in columns.items() if self.take_rows(name, column)]
+
 
 class _Rewriter(ast.NodeTransformer):
     """Spells out where each value comes from, in the names that `Expression` runs code with."""
@@ -95,6 +102,9 @@ class _Rewriter(ast.NodeTransformer):
             value = self._run(node)
             if rows and self.names.take_rows(source, value):
                 return self._input(source, stored)
+            if rows and (columns := self.names.take_columns(source, value)):
+                parts = ast.List([self._input(name, stored) for name in columns])
+                return ast.Call(self._constant("column_stack()", np.column_stack), [parts], [])
             return self._constant(source, value)
         if isinstance(node, ast.Call) and self._function(node.func) is FUNCTIONS["lag"]:
             return self._input(self._lag(node), stored)

@@ -149,7 +149,8 @@ def _power(expand: Callable[..., Any], terms: OrderedSet, exponent: OrderedSet) 
         )
     if len(terms) ** min(int(text), 64) <= MAX_TUPLES:
         return expand(terms, exponent)
-    orders = range(1, min(int(text), len(terms), _count_factors(terms)) + 1)
+    factors = {factor for term in terms for factor in term.factors}
+    orders = range(1, min(int(text), len(terms), len(factors)) + 1)
     _check_count(sum(comb(len(terms), order) for order in orders[:64]))
     return OrderedSet(reduce(mul, some) for k in orders for some in combinations(terms, k))
 
@@ -165,10 +166,6 @@ def _nesting(expand: Callable[..., Any], outer: OrderedSet, inner: OrderedSet) -
     if any(all(term.degree == 0 for term in side) for side in (outer, inner)):
         raise InputError("Outside I(), / nests terms and does not divide. Write I(1 / x).")
     return expand(outer, inner)
-
-
-def _count_factors(terms: OrderedSet) -> int:
-    return len({factor for term in terms for factor in term.factors})
 
 
 def _check_count(n_terms: int) -> None:

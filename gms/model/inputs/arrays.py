@@ -12,11 +12,18 @@ import torch
 
 from gms.basics import limits
 from gms.basics.devices import spans
-from gms.basics.errors import InputError, listed
+from gms.basics.errors import InputError, keyword, listed
 from gms.basics.rows import aligned, as_pandas, row_labels, unboxed
 from gms.designs.blocks import is_large
 from gms.designs.mapped import mapping_of
 from gms.model.inputs.rounding import rounding_of
+
+# How a column of dates, of time spans or of complex numbers becomes years, seconds or real numbers.
+AS_NUMBER = {
+    "M": "{0}.dt.year + {0}.dt.day_of_year / 366",
+    "m": "{0}.dt.total_seconds()",
+    "c": "np.real({0})",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +53,14 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
     values = plain(values)
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
-            values = _floats(values)
+            values = _floats(name, values)
         elif np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(float), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("complex numbers")
         array = np.array(values, dtype=float, order="C")
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         text = (
             values.select_dtypes(exclude=["number", "bool"]) if hasattr(values, "columns") else []
@@ -63,10 +72,14 @@ def numbers(name: str, values: Any, columns: list[str] | None = None) -> np.ndar
     return array
 
 
-def _floats(values: pd.DataFrame | pd.Series) -> np.ndarray:
+def _floats(name: str, values: pd.DataFrame | pd.Series) -> np.ndarray:
     table = pd.DataFrame(values)
-    if any(dtype.kind in "mMc" for dtype in table.dtypes):
-        raise TypeError("dates, times or complex numbers")
+    for label, dtype in table.dtypes.items():
+        if dtype.kind in "mMc":
+            how = AS_NUMBER[dtype.kind].format("x")
+            raise InputError(
+                f"{name} is not numeric: {label!r} is {dtype}. Convert it, as in {how}."
+            )
     if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in table.dtypes):
         return values.to_numpy(float)
     columns = [unboxed(column).astype(float) for _, column in table.items()]
@@ -107,7 +120,8 @@ def one_per_row(name: str, values: Any, n_rows: int) -> Any:
         values = values.iloc[:, 0]
     elif not isinstance(values, pd.Series | pd.Categorical | np.ma.MaskedArray):
         # NumPy would turn a list's NaN into text beside text, and its 1 into '1'.
-        values = np.array(values, object) if _has_text(values) else np.asarray(values)
+        text = isinstance(values, list | tuple) and any(isinstance(one, str) for one in values)
+        values = np.asarray(values, object if text else None)
         values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.ndim != 1:
         raise InputError(f"{name} must have one value for each row, not shape {values.shape}.")
@@ -116,13 +130,11 @@ def one_per_row(name: str, values: Any, n_rows: int) -> Any:
     return unboxed(values) if isinstance(values, pd.Series) else values
 
 
-def _has_text(values: Any) -> bool:
-    return isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
-
-
 def check_column(name: str, value: str, names: list[str]) -> None:
     if value not in names:
-        raise InputError(f"{name}={value!r} is not a column; the table has {listed(names, 50)}.")
+        raise InputError(
+            keyword(name, value) + f" is not a column; the table has {listed(names, 50)}."
+        )
 
 
 def complete_rows(

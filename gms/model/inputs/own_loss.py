@@ -22,6 +22,7 @@ from gms.objectives.composite import ComponentSum, OwnComposite
 from gms.objectives.traced import traced
 from gms.penalties import ElasticNet, Penalty
 
+# A composite loss or a mapped file may be too large to try whole, so is tried on this many rows.
 TRIAL_ROWS = 2000
 
 
@@ -75,7 +76,6 @@ def _objective(
     function: Callable[..., Tensor], theta: Tensor, data: tuple[Matrix, ...]
 ) -> AutogradObjective:
     """Try the loss, to check it and to find the fastest way in which it can be run."""
-    # A composite loss or a mapped file may be too large to try whole.
     large = isinstance(function, ComponentSum) or is_mapped(*data)
     rows = slice(TRIAL_ROWS if large else None)
     trial = _as_floats_where_possible(function, theta, tuple(array[rows] for array in data))

@@ -9,7 +9,10 @@ from gms.basics.errors import InputError, check_count, keyword, listed, warn
 from gms.model.inputs.arrays import labels, numbers, one_per_row, row_name
 from gms.weights.units import Units
 
+# With fewer clusters than this, the usual intervals cover noticeably less than they claim.
 FEW_CLUSTERS = 30
+# Each stratum loses one unit's worth of variance. A warning is given above this share.
+MAX_LOST_VARIANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,13 +114,11 @@ def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
 
 
 def _clusters(n_rows: int, cluster: Any, block: int | None) -> tuple[np.ndarray | None, str]:
-    if block is None:
-        return (
-            (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
-        )
-    if cluster is not None:
+    if cluster is not None and block is not None:
         raise InputError("Give " + keyword("cluster") + " or " + keyword("block") + ", not both.")
-    return np.arange(n_rows) // check_count("block", block), "blocks"
+    if block is not None:
+        return np.arange(n_rows) // check_count("block", block), "blocks"
+    return (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
 
 
 def _check_enough(count: int, unit: str) -> None:
@@ -149,8 +150,7 @@ def _check_strata(sizes: np.ndarray, unit: str) -> None:
     sizes = sizes[sizes > 0]
     if sizes.max() < 2:
         raise InputError(f"Every stratum holds just one of the {unit}, so nothing can vary.")
-    lost = len(sizes) / sizes.sum()
-    if lost > 0.05:
+    if (lost := len(sizes) / sizes.sum()) > MAX_LOST_VARIANCE:
         warn(
             f"Strata hold only {1 / lost:.1f} {unit} on average. Resampling within them "
             f"understates variances by about {lost:.0%}, and by more with Bayesian weights. "
