@@ -6,7 +6,7 @@
 # The problem behind a model, its exact solver, and the draws that have no estimate.
 from gms.basics.capabilities import Capability, NotApplicableError
 from gms.basics.coordinates import Coordinates
-from gms.inference.failures import Failures
+from gms.inference.procedures.failures import Failures
 from gms.objectives.base import Objective
 from gms.solvers import Problem, QuantileSolver, Solution, Solver, solver_for
 from gms.solvers.refit import fitted_solver
@@ -19,15 +19,22 @@ from gms.solvers.newton import exceeds
 from gms.solvers.whitening import inverse_root
 
 # Seeded work in chunks, here or on an executor.
-from gms.basics.devices import chunk_size, spans
+from gms.basics.devices import check_memory, chunk_size, spans
 from gms.basics.executors import run_jobs
 from gms.basics.pickling import Portable
 from gms.basics.seeds import as_seed, random_source
 
 # Checking a user's options, arrays and samplers.
 from gms.basics.errors import check_choice, check_count, check_level
-from gms.model.inputs.arrays import numbers, plain
+from gms.basics.rows import as_pandas
+from gms.model.inputs.arrays import distinct, numbers, plain
 from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position
+
+# Results.
+from gms.inference.intervals.bounds import Sample
+from gms.inference.intervals.pivots import Pivot, StudentT, root_of
+from gms.inference.results.estimate import Estimate
+from gms.inference.results.origin import Origin
 
 # Telling the user.
 from gms.basics.display import progress_bar

@@ -1,15 +1,17 @@
 """The one interface that every procedure is written against: weights in, estimates out."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from gms.basics.devices import Device
-from gms.basics.errors import AccuracyWarning, InputError, listed, warn
+from gms.basics.errors import InputError, listed
 from gms.basics.grid import Grid
 from gms.basics.rows import Rows, as_pandas, new_table, unboxed
 from gms.designs.blocks import Matrix, side_by_side
@@ -19,15 +21,22 @@ from gms.weights.schemes import SchemeLike
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units
 
+# A chunk's estimates are kept to this many numbers (64 MB), however long the grid.
+MAX_CHUNK_ESTIMATES = 2**23
+
 
 @dataclass(frozen=True)
 class Description:
-    """What results need to know about a model. It holds no data, and is saved with a generator.
+    """What results need to know about a model. It holds no data.
+
+    A generator file keeps all of it but the two functions.
 
     Attributes:
         lines: the head of a summary.
         loss: the loss's name.
         unit: what gets one weight, in the plural: rows, clusters or blocks.
+        inverse_link: from a linear predictor to a mean, if the model makes predictions.
+        encoder: from new rows to a formula's design, which is NaN where a row only supplies a lag.
     """
 
     terms: tuple[str, ...]
@@ -38,6 +47,8 @@ class Description:
     smooth: bool
     penalised: bool
     has_offset: bool
+    inverse_link: Callable[[Tensor], Tensor] | None = None
+    encoder: Callable[[Any], np.ndarray] | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -56,8 +67,6 @@ class WeightMap(ABC):
     method: str
     # How many weight vectors to pass at once.
     chunk: int
-    # The data, where they are at hand.
-    problem: Problem | None = None
     # The labels of the user's rows, if they came in a table.
     rows: Rows | None = None
     # Why the joint distribution of several terms is less accurate than each alone, if it is.
@@ -73,13 +82,15 @@ class WeightMap(ABC):
     def influence(self, point: int) -> Matrix:
         """Each unit's first-order effect on the estimates at a grid point, (units, p)."""
 
-    def acceleration(self, jacobian: np.ndarray | None = None) -> np.ndarray:
-        """BCa's acceleration for each estimate, or for functions with a (G * p, K) `jacobian`."""
+    def acceleration(self) -> np.ndarray:
+        """BCa's acceleration for each estimate: a sixth of the skewness of its influence."""
         influences = map(self.influence, range(len(self.params)))
-        if jacobian is None:
-            return np.concatenate([self.units.skewness(influence) for influence in influences]) / 6
-        joined = side_by_side(influences)
-        return self.units.skewness(joined @ torch.from_numpy(jacobian).to(joined.device)) / 6
+        return np.concatenate([self.units.skewness(influence) for influence in influences]) / 6
+
+    def skewness(self, contrasts: Tensor) -> np.ndarray:
+        """The skewness of the influence on (G * p, K) contrasts of the estimates."""
+        joined = side_by_side(map(self.influence, range(len(self.params))))
+        return self.units.skewness(joined @ contrasts.to(joined.device))
 
     def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
         """Estimates for second-level weights, in equal runs for each (G, p) parent estimate."""
@@ -89,19 +100,16 @@ class WeightMap(ABC):
         """Estimates for weights that only leave out a fold, and are not bootstrap draws."""
         return self(weights)
 
-    def design(self, new_rows: Any) -> np.ndarray:
-        """The design matrix for new rows, with a column for each term.
+    def check_nests(self) -> None:
+        """Refuse a double bootstrap, if the map cannot serve one."""
+        self.scheme.check_nests()
 
-        It is NaN in rows that only supply a lag to the others.
-        """
-        return named_columns(new_rows, self.description.terms)
+    @abstractmethod
+    def held_out_problem(self) -> Problem:
+        """The data on which cross-validation scores its fits. A map that has none refuses."""
 
-    def require(self, ability: str) -> None:  # noqa: B027
-        """Refuse "double" or "folds", if the map cannot serve that procedure."""
-
-    def check_joint(self) -> None:
-        if self.joint_doubt:
-            warn(self.joint_doubt, AccuracyWarning)
+    def limited(self, chunk: int) -> int:
+        return max(1, min(chunk, MAX_CHUNK_ESTIMATES // self.params.size))
 
     def stream(self, seed: int) -> WeightStream:
         return WeightStream(self.scheme, self.units, seed)

@@ -1,8 +1,9 @@
 """Resampling and stochastic-gradient inference on a `gms.Model`."""
 
+from gms.toolkit import Estimate
 from resampling.armb.method import armb
 from resampling.blb import blb, subsampling
-from resampling.common.estimate import Estimate, from_runs
+from resampling.common.estimate import from_runs
 from resampling.comparison import compare, plot_comparison
 from resampling.composite.method import composite_sgd
 from resampling.online.method import Online, parallel_t, random_scaling

@@ -145,7 +145,7 @@ def _refits(
     model: Model, solve: Callable[[int, slice], Solution], n_draws: int, progress: bool | None
 ) -> np.ndarray:
     """The errors of `solve(point, draws)` at every grid point."""
-    solver, failures = model.solver, Failures(model.weight_map())
+    solver, failures = model.solver, Failures()
     params = np.empty((n_draws, solver.fits.numel()))
     with progress_bar(n_draws, "Wild bootstrap", progress) as bar:
         for draws in spans(n_draws, solver.chunk):
@@ -154,5 +154,5 @@ def _refits(
                 solution[:, point] = solve(point, draws)
             params[draws] = failures.record(solution)
             bar.update(draws.stop - draws.start)
-    failures.report("draws")
+    failures.report("draws", model.terms, keeps_every_row=True)
     return params - solver.fits.flatten().cpu().numpy()

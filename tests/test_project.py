@@ -26,8 +26,9 @@ LAYERS = [
     ["objectives", "penalties"],
     ["solvers"],
     ["weight_map"],
+    ["inference"],
     ["model"],
-    ["generator", "inference"],
+    ["generator"],
     ["cli", "toolkit"],
     ["__main__"],
 ]
@@ -55,8 +56,7 @@ def test_resampling_uses_only_public_names_and_the_toolkit():
     allowed = {"gms", *(f"gms.{name}" for name in gms.__all__)}
     allowed |= {f"gms.toolkit.{name}" for name in vars(toolkit) if not name.startswith("_")}
     for path in (ROOT / "resampling").rglob("*.py"):
-        if path.stem not in ("estimate", "results"):
-            assert {name for name in imports(path) if name.split(".")[0] == "gms"} <= allowed, path
+        assert {name for name in imports(path) if name.split(".")[0] == "gms"} <= allowed, path
 
 
 def test_methods_that_share_their_modules_name_stay_functions():

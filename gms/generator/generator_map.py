@@ -1,6 +1,6 @@
 """A generator, as a weight map."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 from gms.basics.errors import InputError, keyword, option
 from gms.generator.storage.contents import Contents
 from gms.generator.validation.report import SE_LIMIT
+from gms.losses import INVERSE_LINKS
 from gms.model import Model
-from gms.solvers import Solution, Status
+from gms.solvers import Problem, Solution, Status
 from gms.weight_map import WeightMap
 from gms.weights.base import Scheme
 
@@ -19,22 +20,20 @@ class GeneratorMap(WeightMap):
     def __init__(
         self, contents: Contents, scheme: Scheme, model: Model | None, polish: int
     ) -> None:
-        self.core, self.coverage = contents.core, contents.coverage
-        self.description, self.scheme, self.polish = contents.description, scheme, polish
-        self.units, self.folds, self.grid = (
-            self.coverage.groups,
-            self.coverage.folds,
-            self.description.grid,
-        )
+        self.core, self.coverage, saved = contents.core, contents.coverage, contents.description
+        self.scheme, self.polish, self.grid = scheme, polish, saved.grid
+        self.units, self.folds = self.coverage.groups, self.coverage.folds
         self.knots = self.core.knots_of(self.grid)
         self.params = self.core.fits[self.knots].cpu().numpy()
-        self.chunk = max(1, min(self.core.chunk, 2**23 // self.params.size))
-        self.term_acceleration, report = contents.acceleration.numpy(), contents.report
+        self.chunk = self.limited(self.core.chunk)
+        self._acceleration, report = contents.acceleration.numpy(), contents.report
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
         self.exact = None if model is None else model.weight_map()
-        self.encoder = None if self.exact is None else self.exact.encoder
-        if self.exact is not None:
-            self.problem, self.rows = self.exact.problem, self.exact.rows
+        if self.exact is None:  # a file has the loss's name alone
+            self.description = replace(saved, inverse_link=INVERSE_LINKS.get(saved.loss))
+        else:
+            self.description = replace(self.exact.description, lines=saved.lines, grid=saved.grid)
+            self.rows = self.exact.rows
         if model is not None and polish:
             self.chunk = min(self.chunk, model.solver.chunk)
             self.method += f", then {polish} solver steps"
@@ -68,36 +67,28 @@ class GeneratorMap(WeightMap):
     def influence(self, point: int) -> Tensor:
         return self.core.first_order_effects(self.knots[point])
 
-    def acceleration(self, jacobian: np.ndarray | None = None) -> np.ndarray:
-        """The rows' own for a function of one term, and the subgroups' for any other."""
-        if jacobian is None:
-            return self.term_acceleration
-        of_one_term = (jacobian != 0).sum(0) == 1
-        kept = self.term_acceleration @ np.sign(jacobian)
-        return np.where(of_one_term, kept, super().acceleration(jacobian))
+    def acceleration(self) -> np.ndarray:
+        """The rows' own, which the subgroups' influence would blur."""
+        return self._acceleration
 
-    def design(self, new_rows: Any) -> np.ndarray:
-        return super().design(new_rows) if self.exact is None else self.exact.design(new_rows)
-
-    def require(self, ability: str) -> None:
-        if ability == "double" and not self.coverage.double:
+    def check_nests(self) -> None:
+        if not self.coverage.double:
+            remedy = keyword("double", True)
             raise InputError(
-                "This generator covers one level of weights. Train with "
-                + keyword("double", True)
-                + "."
+                "This generator covers one level of weights. Train with " + remedy + "."
             )
-        if ability == "folds" and self.folds is None:
+
+    def held_out_problem(self) -> Problem:
+        if self.folds is None:
             raise InputError("This generator covers no folds. Train with folds=10, for example.")
-        if ability == "folds" and self.exact is None:
+        if self.exact is None:
             raise InputError("Held-out losses need the data: use gms.load(path, model=model).")
+        return self.exact.held_out_problem()
 
     def _finish(self, weights: np.ndarray, params: Tensor) -> Solution:
         broken = ~params.sum(2).isfinite()
-        solution = Solution(
-            params,
-            broken * Status.NOT_CONVERGED,
-            broken.new_zeros(params.shape[2], dtype=torch.long),
-        )
+        undetermined = broken.new_zeros(params.shape[2], dtype=torch.long)
+        solution = Solution(params, broken * Status.NOT_CONVERGED, undetermined)
         if self.exact is not None and self.polish:
             solver, rows = self.exact.solver, torch.from_numpy(self.units.spread(weights))
             starts, solution = params.to(solver.fits.device), Solution.blank(len(rows), solver.fits)

@@ -1,8 +1,8 @@
 """Procedures on a weight map, and their results."""
 
-from gms.inference.cross_validation import CrossValidation, cross_validate
-from gms.inference.draws import Draws
-from gms.inference.network import Network
-from gms.inference.resample import bootstrap, double_bootstrap
+from gms.inference.procedures.bootstrap import bootstrap, double_bootstrap
+from gms.inference.procedures.cross_validation import CrossValidation, cross_validate
+from gms.inference.results.draws import Draws
+from gms.inference.results.network import Network
 
 __all__ = ["CrossValidation", "Draws", "Network", "bootstrap", "cross_validate", "double_bootstrap"]

@@ -82,6 +82,7 @@ class Model(Portable):
         problem, objective = given.problem(), given.objective
         self.solver, self.sampling = solver_for(problem), given.sampling
         self.reader, self._rows = given.reader, given.rows
+        predicts = objective.has(Capability.PREDICTIONS | Capability.REGRESSION)
         self.description = Description(
             tuple(given.terms),
             problem.grid,
@@ -91,6 +92,8 @@ class Model(Portable):
             objective.has(Capability.SMOOTH),
             given.penalty is not None,
             given.reader.has_offset,
+            objective.as_regression().loss.mean if predicts else None,
+            given.reader.encoder,
         )
 
     @classmethod
@@ -235,7 +238,7 @@ class Model(Portable):
         """The exact solver behind the interface that the procedures use. Internal."""
         solver = (self if device is None else self.to(device)).solver
         chosen = as_scheme("bayesian" if scheme is None else scheme)
-        return ExactMap(solver, self.description, chosen, self.reader.encoder, self._rows)
+        return ExactMap(solver, self.description, chosen, self._rows)
 
     def _check_setting(self, setting: Setting) -> None:
         if setting.lam is not None and (setting.lam < 0).any():

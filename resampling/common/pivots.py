@@ -1,38 +1,8 @@
-"""Distributions of an estimate's error divided by its scale."""
-
-from dataclasses import dataclass
-from typing import Protocol
+"""The distribution of an SGD average's error, divided by the scale of its path."""
 
 import numpy as np
-from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import brentq
-
-
-class Pivot(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def tail(self, size: np.ndarray) -> np.ndarray:
-        """P(|T| > size)."""
-
-    def critical(self, chance: float) -> float:
-        """The size whose tail has this chance."""
-
-
-@dataclass(frozen=True)
-class StudentT:
-    degrees: float = np.inf
-
-    @property
-    def name(self) -> str:
-        return "normal" if self.degrees == np.inf else f"t({self.degrees})"
-
-    def tail(self, size: np.ndarray) -> np.ndarray:
-        return 2 * stats.t.sf(size, self.degrees)
-
-    def critical(self, chance: float) -> float:
-        return float(stats.t.isf(chance / 2, self.degrees))
 
 
 class RandomScaling:

@@ -2,12 +2,8 @@
 
 import numpy as np
 
-from gms.basics.devices import check_memory
-from gms.basics.errors import check_count
-from gms.inference import Draws
-from gms.inference.intervals import Sample
-from gms.inference.origin import Origin
-from gms.model import Model
+from gms import Draws, Model
+from gms.toolkit import Origin, Sample, check_count, check_memory
 
 
 def check_draws(name: str, n_draws: int, model: Model) -> int:
@@ -20,7 +16,7 @@ def as_draws(
     model: Model, errors: np.ndarray, seed: int, *procedure: str, method: str | None = None
 ) -> Draws:
     """From draws of the estimate's error, (B, G * p), which are NaN where a draw failed."""
-    weight_map = model.weight_map()
-    estimate, kept = weight_map.params.ravel().copy(), np.flatnonzero(~np.isnan(errors).any(1))
-    origin = Origin(weight_map, seed, len(errors), kept, procedure=procedure, default_method=method)
-    return Draws(Sample(estimate, estimate + errors[kept]), model.description.index, origin)
+    params, succeeded = model.fit().params, ~np.isnan(errors).any(1)
+    model.solver.check_lone_rows()
+    origin = Origin(model.description, params.to_numpy(), procedure, seed, succeeded, method=method)
+    return Draws(Sample(origin.params, origin.params + errors[succeeded]), params.index, origin)

@@ -9,9 +9,18 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from gms import ConvergenceError, ConvergenceWarning
-from gms.toolkit import Problem, check_choice, exceeds, inverse_root, listed, sum_blocks, warn
-from resampling.common.estimate import Estimate, root_of
-from resampling.common.pivots import StudentT
+from gms.toolkit import (
+    Estimate,
+    Problem,
+    StudentT,
+    check_choice,
+    exceeds,
+    inverse_root,
+    listed,
+    root_of,
+    sum_blocks,
+    warn,
+)
 from resampling.composite.components import ComponentSampler
 
 REGIMES = {1: "the data's noise alone", 2: "the optimiser's noise alone", 3: "both kinds of noise"}

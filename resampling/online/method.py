@@ -10,8 +10,11 @@ from torch import Tensor
 from gms import InputError, Model
 from gms.toolkit import (
     Coordinates,
+    Estimate,
     Objective,
+    Pivot,
     Portable,
+    StudentT,
     as_seed,
     check_choice,
     check_count,
@@ -19,13 +22,14 @@ from gms.toolkit import (
     listed,
     progress_bar,
     random_source,
+    root_of,
     spans,
     warn,
 )
-from resampling.common.estimate import Estimate, root_of, spread_of_mean
+from resampling.common.estimate import spread_of_mean
 from resampling.common.needs import Needs
 from resampling.common.observations import Observations
-from resampling.common.pivots import Pivot, RandomScaling, StudentT
+from resampling.common.pivots import RandomScaling
 from resampling.online.pilot import Pilot
 from resampling.online.runs import Passage
 from resampling.sgd.batches import Batch

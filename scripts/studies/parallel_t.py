@@ -15,7 +15,8 @@ import gms
 import resampling
 from gms.losses import NAMED_LOSSES
 from gms.objectives.regression import Regression
-from resampling.common.pivots import RandomScaling, StudentT
+from gms.toolkit import StudentT
+from resampling.common.pivots import RandomScaling
 from resampling.online.runs import PathSums
 from resampling.sgd.batches import Batch
 from resampling.sgd.chains import Chains, Schedule

@@ -41,7 +41,7 @@ def test_weighted_fits_with_an_offset_equal_statsmodels(frame, response, loss, f
     assert in_se(fit.params, truth.params, truth.bse) < 1e-6
     theta = truth.params.to_numpy()
     effects = peer.score_obs(theta, scale=1) @ np.linalg.inv(
-        peer.jacobian(theta, scale=1, observed=True)
+        peer.hessian(theta, scale=1, observed=True)
     )
     np.testing.assert_allclose(fit.cov(), effects.T @ effects, rtol=1e-6)
 

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from gms.basics.capabilities import Capability
 from gms.basics.devices import chunk_size, spans
 from gms.basics.errors import ConvergenceError, InputError, keyword
 from gms.basics.executors import within
-from gms.inference.failures import Failures
+from gms.inference.procedures.failures import Failures
 from gms.solvers import Solution
 from gms.weight_map import WeightMap
 from gms.weights.folds import DEFAULT_FOLDS, split_counts, unit_folds
@@ -26,8 +27,9 @@ class Scorer:
     """
 
     def __init__(self, weight_map: WeightMap, folds: Any, seed: int) -> None:
-        assert weight_map.problem is not None
-        self.weight_map, self.problem, units = weight_map, weight_map.problem, weight_map.units
+        self.weight_map, units = weight_map, weight_map.units
+        self.problem = weight_map.held_out_problem()
+        self.problem.objective.require(Capability.ROW_LOSSES, "Cross-validation")
         if units.block is not None and units.of_row is None:
             raise InputError("Moving blocks would straddle the folds. Use another scheme.")
         self.stream, self.split = weight_map.stream(seed), None
@@ -46,7 +48,7 @@ class Scorer:
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean held-out loss at each level, and its standard error."""
-        failures = Failures(self.weight_map)
+        failures = Failures()
         ones = np.ones((1, self.stream.units.size), dtype=np.float32)
         losses, sizes = self._score(self.weight_map.without_fold, ones, False, failures)
         if failures.count:
@@ -67,7 +69,7 @@ class Scorer:
 
     def bootstrapped(self, weight_held_out: bool, share: slice) -> tuple[np.ndarray, Failures]:
         """The curves of some draws, (B, G)."""
-        failures = Failures(self.weight_map)
+        failures = Failures()
         curves = [
             self._curves(draws, failures, weight_held_out) for draws in within(share, self.chunk)
         ]

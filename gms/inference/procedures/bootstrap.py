@@ -13,11 +13,13 @@ from gms.basics.devices import Device, check_memory, spans
 from gms.basics.errors import InputError, check_count
 from gms.basics.executors import run_jobs, shares, within
 from gms.basics.seeds import as_seed
-from gms.inference.draws import Draws
-from gms.inference.failures import Failures
-from gms.inference.intervals import Sample
-from gms.inference.origin import Function, Origin
-from gms.inference.transforms import over_draws
+from gms.inference.intervals.bounds import Sample
+from gms.inference.intervals.doubts import Weights, check_joint
+from gms.inference.procedures.failures import Failures
+from gms.inference.results.base import Function
+from gms.inference.results.draws import Draws
+from gms.inference.results.origin import Origin
+from gms.inference.results.transforms import over_draws
 from gms.weight_map import Source, WeightMap, weight_map_of
 from gms.weights.schemes import SchemeLike
 from gms.weights.stream import WeightStream
@@ -52,7 +54,7 @@ def bootstrap(
     n_draws = check_count("n_draws", n_draws, least=2)
     weight_map = weight_map_of(source, scheme, device, polish)
     check_memory(n_draws, weight_map.params.size)
-    stream, failures = weight_map.stream(as_seed(seed)), Failures(weight_map)
+    stream, failures = weight_map.stream(as_seed(seed)), Failures()
     samples = np.empty((n_draws, weight_map.params.size))
     parts = shares(n_draws, weight_map.chunk, executor)
     job = partial(_first_level, weight_map, stream)
@@ -60,12 +62,9 @@ def bootstrap(
     for (params, failed), draws in zip(results, parts, strict=True):
         samples[draws] = params
         failures.extend(failed)
-    failures.report("draws")
-    origin = Origin(weight_map, stream.seed, n_draws, np.flatnonzero(failures.succeeded))
-    kept = samples[origin.draws] if len(origin.draws) < n_draws else samples
-    return Draws(
-        Sample(weight_map.params.ravel().copy(), kept), weight_map.description.index, origin
-    )
+    origin = _origin(weight_map, stream.seed, failures)
+    kept = samples[origin.succeeded] if failures.count else samples
+    return Draws(Sample(origin.params, kept), weight_map.description.index, origin)
 
 
 def double_bootstrap(
@@ -95,13 +94,12 @@ def double_bootstrap(
             "A thousand or so are usual."
         )
     weight_map = weight_map_of(source, scheme, device, polish)
-    weight_map.require("double")
-    weight_map.scheme.check_nests()
+    weight_map.check_nests()
     stream = weight_map.stream(as_seed(seed))
     function, index, scale = _quantities(weight_map, stream, transform)
     check_memory(3 * n_draws, len(index))
     estimate = function(weight_map.params.reshape(1, -1))[0].copy()
-    failures, inner_failures = Failures(weight_map), Failures(weight_map)
+    failures, inner_failures = Failures(), Failures()
     job = _SecondLevel(weight_map, stream, n_inner, function, estimate)
     # Enough outer draws for a batch of their own, or for a few batches of inner ones.
     parts = shares(n_draws, min(weight_map.chunk, max(16, weight_map.chunk // n_inner)), executor)
@@ -112,12 +110,40 @@ def double_bootstrap(
         failures.extend(failed)
         inner_failures.extend(inner_failed)
     failures.drop(np.isnan(inner_se.sum(1)))
-    failures.report("draws")
-    inner_failures.report("inner draws")
-    kept = np.flatnonzero(failures.succeeded)
-    origin = Origin(weight_map, stream.seed, n_draws, kept, n_inner, inner_failures.count)
+    origin, kept = (
+        _origin(weight_map, stream.seed, failures, n_inner, inner_failures),
+        failures.succeeded,
+    )
     origin = origin if transform is None else origin.through(function, scale)
     return Draws(Sample(estimate, samples[kept], inner_se[kept], rank[kept]), index, origin)
+
+
+def _origin(
+    weight_map: WeightMap,
+    seed: int,
+    outer: Failures,
+    n_inner: int = 0,
+    inner: Failures | None = None,
+) -> Origin:
+    """Report the failures, and note how the draws were made."""
+    description, scheme, units = weight_map.description, weight_map.scheme, weight_map.units
+    outer.report("draws", description.terms, scheme.keeps_every_row)
+    if inner:
+        inner.report("inner draws", description.terms, scheme.keeps_every_row)
+    count = f"{len(outer.succeeded):,}" + (f" x {n_inner:,}" if inner else "")
+    within = "" if units.strata is None else " within strata"
+    line = f"{count} draws, {scheme.describe(units, description.unit)}{within}; {weight_map.method}"
+    return Origin(
+        description,
+        weight_map.params.ravel().copy(),
+        (line,),
+        seed,
+        outer.succeeded,
+        n_inner_failed=inner.count if inner else None,
+        weights=Weights(scheme.name, scheme.skewness),
+        influence=weight_map,
+        joint_doubt=weight_map.joint_doubt,
+    )
 
 
 def _quantities(
@@ -127,16 +153,16 @@ def _quantities(
     index, estimate = weight_map.description.index, weight_map.params.reshape(1, -1)
     if transform is None:
         return np.asarray, index, np.ones(len(index))
-    pilot = np.vstack([estimate, Failures(weight_map).record(weight_map(stream[0:8]))])
+    pilot = np.vstack([estimate, Failures().record(weight_map(stream[0:8]))])
     pilot = pilot[~np.isnan(pilot[:, 0])]
-    weight_map.check_joint()
+    check_joint(weight_map.joint_doubt)
     return *over_draws(transform, index, pilot), pilot.std(0)
 
 
 def _first_level(
     weight_map: WeightMap, stream: WeightStream, share: slice
 ) -> tuple[np.ndarray, Failures]:
-    failures = Failures(weight_map)
+    failures = Failures()
     parts = [
         failures.record(weight_map(stream[draws])) for draws in within(share, weight_map.chunk)
     ]
@@ -154,7 +180,7 @@ class _SecondLevel:
     def __call__(self, share: slice) -> tuple[np.ndarray, Failures, Failures]:
         """`summarise` for some outer draws, with their failures and those of their inner ones."""
         weight_map = self.weight_map
-        failures, inner_failures = Failures(weight_map), Failures(weight_map)
+        failures, inner_failures = Failures(), Failures()
         tables = np.full((3, share.stop - share.start, len(self.estimate)), np.nan)
         for draws in within(share, weight_map.chunk):
             weights = self.stream[draws]

@@ -8,14 +8,10 @@ always agree, ties included.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy
 from scipy.special import ndtr, ndtri
-
-from gms.basics.errors import InputError
 
 SINGLE_METHODS = ("basic", "percentile", "normal", "bc", "bca")
 DOUBLE_METHODS = ("studentized", "calibrated")
@@ -157,17 +153,16 @@ def tail_chance(level: float, alternative: str) -> float:
 def interval(
     bound: Bound, level: float, alternative: str, simultaneous: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A simultaneous band is the sup-t band, widened where it misses the pointwise interval."""
+    """Both ends, of which a one-sided `alternative` uses one.
+
+    A simultaneous band is the sup-t band, widened where it misses the pointwise interval.
+    """
     z = float(ndtri(tail_chance(level, alternative)))
     lower, upper = bound(z), bound(-z)
     if simultaneous:
         centre, sd, deviations = bound.spread
-        margin = sd * np.quantile(_outward(-deviations, alternative).max(1), level)
+        margin = sd * np.quantile(outward(-deviations, alternative).max(1), level)
         lower, upper = np.minimum(lower, centre - margin), np.maximum(upper, centre + margin)
-    if alternative == "less":
-        lower = np.full_like(lower, -np.inf)
-    if alternative == "greater":
-        upper = np.full_like(upper, np.inf)
     return lower, upper
 
 
@@ -186,19 +181,10 @@ def pvalues(bound: Bound, null: np.ndarray, alternative: str, simultaneous: bool
     if not simultaneous:
         return p
     centre, sd, deviations = bound.spread
-    maxima = np.sort(_outward(-deviations, alternative).max(1))
-    observed = _outward((centre - null) / np.maximum(sd, 1e-150), alternative)
+    maxima = np.sort(outward(-deviations, alternative).max(1))
+    observed = outward((centre - null) / np.maximum(sd, 1e-150), alternative)
     joint = 1 - np.interp(observed, maxima, np.linspace(0, 1, n_draws))
     return np.maximum(p, np.maximum(joint, 1 / (n_draws + 1)))
-
-
-def null_values(null: Any, index: pd.Index) -> np.ndarray:
-    """One for each quantity, from a number, a list, or a dict or Series by name."""
-    null = pd.Series(null).reindex(index) if isinstance(null, dict | pd.Series) else null
-    values = np.asarray(null, float)
-    if values.shape not in ((), index.shape) or not np.isfinite(values).all():
-        raise InputError("null must be one finite number, or one for each quantity.")
-    return values + np.zeros(len(index))
 
 
 def holm(p: np.ndarray) -> np.ndarray:
@@ -208,7 +194,7 @@ def holm(p: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def _outward(t: np.ndarray, alternative: str) -> np.ndarray:
+def outward(t: np.ndarray, alternative: str) -> np.ndarray:
     """A t statistic, turned so that large values favour the alternative."""
     return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](t)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.errors import InputError, listed
-from gms.inference.origin import Function
+from gms.inference.results.base import Function
 
 
 def over_draws(

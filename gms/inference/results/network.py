@@ -11,7 +11,8 @@ from scipy.special import ndtr
 from gms.basics.display import Summarised, Summary
 from gms.basics.errors import InputError
 from gms.basics.figures import literal, panels
-from gms.inference.intervals import holm
+from gms.inference.intervals.bounds import holm
+from gms.inference.results.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,6 +95,6 @@ class Network(Summarised):
 
 def _pvalues(result: Any) -> pd.Series:
     """A pivot's own. Draws cannot resolve the small tails that Holm's test needs, so Wald's."""
-    if hasattr(result, "contrast"):
+    if isinstance(result, Estimate):
         return result.pvalues()
     return 2 * ndtr(-(result.params / result.se).abs())

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gms.basics.capabilities import Capability
 from gms.basics.devices import Device, check_memory
 from gms.basics.display import Summarised, Summary
 from gms.basics.errors import InputError, check_count, check_level, option
 from gms.basics.executors import run_jobs, shares
 from gms.basics.seeds import as_seed
-from gms.inference import doubts, intervals, plots
-from gms.inference.failures import Failures
-from gms.inference.held_out import Scorer
+from gms.inference import plots
+from gms.inference.intervals import bounds, doubts
+from gms.inference.procedures.failures import Failures
+from gms.inference.procedures.held_out import Scorer
 from gms.weight_map import Source, weight_map_of
 from gms.weights.schemes import SchemeLike
 
@@ -62,10 +62,10 @@ class CrossValidation(Summarised):
     def band(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """The central share `level` of the bootstrapped curves, as columns lower and upper."""
         check_level(level)
-        sample = intervals.Sample(self.mean.to_numpy(), self._curves().to_numpy())
-        bound = intervals.bound_for(sample, "percentile")
+        sample = bounds.Sample(self.mean.to_numpy(), self._curves().to_numpy())
+        bound = bounds.bound_for(sample, "percentile")
         doubts.check_resolution(bound, "percentile", (1 - level) / 2, self.mean.index)
-        lower, upper = intervals.interval(bound, level, "two-sided", simultaneous)
+        lower, upper = bounds.interval(bound, level, "two-sided", simultaneous)
         return pd.DataFrame({"lower": lower, "upper": upper}, self.mean.index)
 
     def summary(self) -> Summary:
@@ -74,7 +74,12 @@ class CrossValidation(Summarised):
 
     def plot(self, *, level: float = 0.95) -> "Figure":
         """The curve with its band, and the minimiser's distribution. Needs matplotlib."""
-        return plots.plot_cross_validation(self, level)
+        choices = {"lam_min": self.lam_min, "lam_1se": self.lam_1se}
+        if self.samples.empty:
+            band = pd.DataFrame({"lower": self.mean - self.se, "upper": self.mean + self.se})
+            return plots.loss_curve(self.mean, choices, band, "one standard error", None)
+        band, label = self.band(level), f"{level * 100:g}% band"
+        return plots.loss_curve(self.mean, choices, band, label, self.lam_min_draws)
 
     def _curves(self) -> pd.DataFrame:
         if self.samples.empty:
@@ -107,36 +112,32 @@ def cross_validate(
     """
     n_draws, seed = check_count("n_draws", n_draws, least=0), as_seed(seed)
     weight_map = weight_map_of(source, scheme, device, polish)
-    grid = weight_map.description.grid
+    description, grid = weight_map.description, weight_map.description.grid
     if grid.lam is None or "eta" in grid.axes:
         raise InputError(
-            "Cross-validation chooses a penalty level, so it needs a model with a penalty, such "
-            "as "
+            "Cross-validation chooses a penalty level, so it needs a model with a penalty, such as "
             + option("gms.Lasso()", "--penalty lasso")
             + ", and a single value of the loss's parameter."
         )
-    weight_map.require("folds")
-    assert weight_map.problem is not None
-    weight_map.problem.objective.require(Capability.ROW_LOSSES, "Cross-validation")
     check_memory(n_draws, len(grid))
     scorer = Scorer(weight_map, folds, seed)
     lams = pd.Index([lam for lam, _ in grid.points], name="lam")
     mean, se = scorer.curve()
 
-    failures = Failures(weight_map)
+    failures = Failures()
     curves = np.empty((n_draws, len(grid)))
-    parts, job = (
-        shares(n_draws, scorer.chunk, executor),
-        partial(scorer.bootstrapped, weight_held_out),
-    )
+    parts = shares(n_draws, scorer.chunk, executor)
+    job = partial(scorer.bootstrapped, weight_held_out)
     results = run_jobs(job, parts, executor, "Cross-validation", progress if n_draws else False)
     for (found, failed), draws in zip(results, parts, strict=True):
         curves[draws] = found
         failures.extend(failed)
-    failures.report("fits to bootstrapped folds")
+    failures.report(
+        "fits to bootstrapped folds", description.terms, weight_map.scheme.keeps_every_row
+    )
     samples = pd.DataFrame(curves, pd.RangeIndex(n_draws, name="draw"), lams).dropna()
     lines = (
-        *weight_map.description.lines,
+        *description.lines,
         f"{scorer.n_folds}-fold cross-validation of the loss (for a GLM, half the deviance); "
         + weight_map.method
         + (f"; {n_draws:,} draws, {weight_map.scheme.name} weights" if n_draws else ""),

@@ -1,14 +1,14 @@
 """When an interval method must be refused, and when it deserves a warning."""
 
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from gms.basics.errors import InputError, check_choice, keyword, listed, warn
-from gms.inference.intervals import DOUBLE_METHODS, SINGLE_METHODS, Bound, Sample, falls_back
-from gms.inference.origin import Origin
+from gms.basics.errors import AccuracyWarning, InputError, check_choice, keyword, listed, warn
+from gms.inference.intervals.bounds import DOUBLE_METHODS, SINGLE_METHODS, Bound, Sample, falls_back
 
 DRAWS_PER_TAIL = 5
 # Bias, in standard errors, that makes an interval doubtful. A percentile interval doubles it.
@@ -16,49 +16,56 @@ BIAS_LIMIT = 0.5
 PERCENTILE_BIAS_LIMIT = 0.25
 
 
-def check_method(method: str, sample: Sample, origin: Origin) -> None:
+class Weights(NamedTuple):
+    """What intervals need of a scheme. The scheme itself may hold a user's data."""
+
+    name: str
+    skewness: float | None
+
+
+def check_joint(doubt: str | None) -> None:
+    """Before any use of several terms together, warn of a weight map's `joint_doubt`."""
+    if doubt:
+        warn(doubt, AccuracyWarning)
+
+
+def check_method(method: str, sample: Sample, weights: Weights | None) -> None:
     check_choice("method", method, SINGLE_METHODS + DOUBLE_METHODS)
     if method in DOUBLE_METHODS and sample.inner_se is None:
         raise InputError(
             f"A {method} interval needs gms.double_bootstrap. Inner draws are not kept, so for a "
             "function of the coefficients pass it there, as transform=."
         )
-    scheme = origin.weight_map.scheme
-    if method in ("bc", "bca") and origin.procedure:
+    if method in ("bc", "bca") and weights is None:
         raise InputError(
             "BC and BCa intervals need refits of the whole data. Use method='basic', or "
             "gms.bootstrap with scheme='multinomial'."
         )
-    if method in ("bc", "bca") and scheme.skewness != 1:
+    if method in ("bc", "bca") and weights and weights.skewness != 1:
         raise InputError(
-            f"BC and BCa intervals need weights whose skewness is one, and {scheme.name} weights "
+            f"BC and BCa intervals need weights whose skewness is one, and {weights.name} weights "
             "would give wrong ends. Use "
             + keyword("scheme", "multinomial")
             + ", 'poisson' or 'mammen'."
         )
 
 
-def check_draws(method: str, sample: Sample, origin: Origin, index: pd.Index) -> None:
+def check_draws(method: str, sample: Sample, regular: bool, index: pd.Index) -> None:
     if (piled := falls_back(sample, method)).any():
         warn(
             f"The draws of {listed(index[piled])} are piled on one value or all to one side of "
             f"the estimate, so they fall back from the {method} to the percentile interval."
         )
-    description = origin.weight_map.description
-    if description.penalised or not description.smooth:
+    if not regular:
         return  # kinks and shrinkage skew such draws by design, and no method here removes that
     size = np.abs(sample.bias) / np.where(sample.se > 0, sample.se, np.inf)
     limit = PERCENTILE_BIAS_LIMIT if method == "percentile" else BIAS_LIMIT
     if (biased := size > limit + 3 / np.sqrt(len(sample.draws))).any():
-        remedy = (
-            "Use " + keyword("method", "basic") + "."
-            if method == "percentile"
-            else "Consider fewer terms."
-        )
+        basic = "Use " + keyword("method", "basic") + "."
         warn(
             f"The bootstrap bias is up to {size.max():.2f} standard errors, for "
             f"{listed(index[biased])}, so {method} intervals may cover less than they claim. "
-            + remedy
+            + (basic if method == "percentile" else "Consider fewer terms.")
         )
 
 

@@ -1,0 +1,1 @@
+"""Procedures, each written once against a weight map."""

@@ -1,0 +1,1 @@
+"""What a user gets back: labelled estimates, with their intervals, tests and pictures."""

@@ -1,0 +1,143 @@
+"""What every result of inference offers, and the parts of it that they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gms.basics.display import Summarised
+from gms.basics.errors import InputError, check_choice, listed
+from gms.basics.rows import as_pandas
+from gms.inference import plots
+from gms.inference.intervals.bounds import holm
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+ADJUSTMENTS = (None, "holm", "bonferroni")
+# Maps (B, K) values to (B, K') values.
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+class Result(Summarised, ABC):
+    """Labelled estimates, with `conf_int`, `pvalues`, `contrast`, `summary` and `plot`."""
+
+    def __init__(self, estimate: np.ndarray, index: pd.Index, penalised: bool) -> None:
+        self._estimate, self._index, self._penalised = estimate, index, penalised
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates on the full data."""
+        return self._series(self._estimate, "estimate")
+
+    @property
+    def penalised(self) -> bool:
+        return self._penalised
+
+    @abstractmethod
+    def conf_int(self, level: float = 0.95, *args: Any, **options: Any) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def pvalues(self, null: Any = 0.0) -> pd.Series: ...
+
+    @abstractmethod
+    def _contrasted(self, function: Function, index: pd.Index) -> Any: ...
+
+    def contrast(self, weights: Any) -> Any:
+        """Linear combinations of the estimates, as a result of the same kind.
+
+        `weights` is a vector, a matrix with a row for each contrast, or either by name: a dict,
+        Series or DataFrame, in which terms that are left out count as zero.
+        """
+        terms, names = self._index.to_flat_index(), None
+        if isinstance(weights, Mapping | pd.Series):
+            weights = pd.DataFrame([dict(weights)], index=["contrast"])
+        if isinstance(weights := as_pandas(weights), pd.DataFrame):
+            weights = weights.set_axis(weights.columns.to_flat_index(), axis=1)
+            _check_terms(weights, terms)
+            names, weights = weights.index, weights.reindex(columns=terms).fillna(0)
+        try:
+            matrix = np.atleast_2d(np.asarray(weights, dtype=float)).copy()
+        except (TypeError, ValueError) as error:
+            raise InputError(f"A contrast's weights must be numbers ({error}).") from None
+        if matrix.shape[1:] != (len(terms),) or not matrix.size:
+            raise InputError(f"A contrast needs {len(terms)} weights, not shape {matrix.shape}.")
+        if not np.isfinite(matrix).all():
+            raise InputError("A contrast's weights have missing or infinite values.")
+        index = pd.RangeIndex(len(matrix)) if names is None else names
+        return self._contrasted(lambda values: values @ matrix.T, index)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        terms: list[Any] | None = None,
+        level: float = 0.95,
+        method: str | None = None,
+    ) -> "Figure":
+        """A picture of the result. Needs matplotlib.
+
+        `kind` is "intervals", or with a grid "bands" (each term along it) and "path" (all terms
+        together). Draws also have "distributions" and "selection". The default suits the result.
+        """
+        grids = [name for name in self._index.names if name in plots.AXIS_NAMES]
+        kind = kind or ("intervals" if not grids else "path" if grids == ["lam"] else "bands")
+        check_choice("kind", kind, ["intervals", "distributions", "bands", "path", "selection"])
+        if kind not in ("intervals", "distributions") and not grids:
+            raise InputError(f"A {kind} plot needs a grid of lam or eta.")
+        names = self._index.get_level_values(-1)
+        _check_terms(terms or [], names.unique())
+        chosen, most = names.isin(terms or names), None if terms else plots.MAX_PANELS
+        if kind == "path":
+            return plots.paths(self.params[chosen], "estimate", terms is None)
+        if kind == "selection":
+            shares = self._samples().ne(0).mean()[chosen]
+            return plots.paths(shares, "share of draws that select the term", terms is None)
+        options, caption = {"method": method} if method else {}, f"{level * 100:g}%"
+        table = self.conf_int(level, **options).assign(estimate=self._estimate)[chosen]
+        if kind == "intervals":
+            return plots.intervals(table, caption)
+        if kind == "distributions":
+            return plots.distributions(self._samples(), table[:most], caption)
+        band = self.conf_int(level, simultaneous=grids[0], **options)[chosen]
+        return plots.bands(table.join(band.add_suffix("_joint")), caption, most)
+
+    def _samples(self) -> pd.DataFrame:
+        raise InputError("This plot needs draws. Use gms.bootstrap.")
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values.copy(), self._index, name=name)
+
+    def _intervals(self, ends: np.ndarray, alternative: str) -> pd.DataFrame:
+        """The table of (2, K) ends, of which a one-sided `alternative` keeps one."""
+        lower = -np.inf if alternative == "less" else ends[0]
+        upper = np.inf if alternative == "greater" else ends[1]
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._index)
+
+    def _families(self, simultaneous: bool | str) -> list[np.ndarray]:
+        """The positions of each set of quantities that a band must cover together."""
+        if not (simultaneous and isinstance(simultaneous, str)):
+            return [np.arange(len(self._index))] if simultaneous else []
+        check_choice("simultaneous", simultaneous, [False, True, *self._index.names[:-1]])
+        others = [name for name in self._index.names if name != simultaneous]
+        return list(self.params.groupby(level=others).indices.values())
+
+    def _null_values(self, null: Any) -> np.ndarray:
+        """One for each quantity, from a number, a list, or a dict or Series by name."""
+        null = pd.Series(null).reindex(self._index) if isinstance(null, dict | pd.Series) else null
+        values = np.asarray(null, float)
+        if values.shape not in ((), self._index.shape) or not np.isfinite(values).all():
+            raise InputError("null must be one finite number, or one for each quantity.")
+        return values + np.zeros(len(self._index))
+
+    def _adjusted(self, p: np.ndarray, adjust: str | None) -> pd.Series:
+        p = np.minimum(p * len(p), 1) if adjust == "bonferroni" else p
+        return self._series(holm(p) if adjust == "holm" else p, "p")
+
+
+def _check_terms(given: Any, terms: pd.Index) -> None:
+    if unknown := [term for term in given if term not in terms]:
+        raise InputError(f"There is no term {listed(unknown)}; there are {listed(terms)}.")

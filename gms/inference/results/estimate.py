@@ -1,0 +1,106 @@
+"""The result of a method that gives an estimate and a pivot, and no draws."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gms.basics.display import Summary
+from gms.basics.errors import InputError, check_choice, check_level
+from gms.basics.pickling import Portable
+from gms.inference.intervals.bounds import outward, tail_chance
+from gms.inference.intervals.pivots import Pivot, StudentT
+from gms.inference.results.base import ADJUSTMENTS, ALTERNATIVES, Function, Result
+
+
+class Estimate(Result, Portable):
+    """Labelled estimates whose errors, divided by their scales, have a known distribution."""
+
+    def __init__(
+        self,
+        params: pd.Series,
+        root: np.ndarray | Callable[[], np.ndarray],
+        pivot: Pivot,
+        lines: Sequence[str],
+        penalised: bool = False,
+    ) -> None:
+        super().__init__(params.to_numpy(), params.index, penalised)
+        # A contrast v has the scale |root v|. A fit finds its root only when asked, and may refuse.
+        self._root = root if callable(root) else lambda: root
+        self._pivot, self._lines = pivot, tuple(lines)
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors. Random scaling has none."""
+        self._check_has_variance()
+        return self._series(self._scale(), "se")
+
+    def cov(self) -> pd.DataFrame:
+        self._check_has_variance()
+        root = self._root()
+        return pd.DataFrame(root.T @ root, self._index, self._index)
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        simultaneous: bool | str = False,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """Intervals, with the options of `Draws.conf_int`. Simultaneous ones are Bonferroni's."""
+        critical = self._critical(level, simultaneous, alternative)
+        return self._intervals(self._ends(critical), alternative)
+
+    def pvalues(
+        self, null: Any = 0.0, *, alternative: str = "two-sided", adjust: str | None = None
+    ) -> pd.Series:
+        """P-values that invert `conf_int`. `adjust` is "holm" or "bonferroni"."""
+        check_choice("alternative", alternative, ALTERNATIVES)
+        check_choice("adjust", adjust, ADJUSTMENTS)
+        if self.penalised:
+            raise InputError("Shrunken estimates make Wald tests invalid. Fit without the penalty.")
+        gap = outward(self._estimate - self._null_values(null), alternative)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p = self._pivot.tail(np.where(gap != 0, np.abs(gap) / self._scale(), 0))
+        if alternative != "two-sided":
+            p = np.where(gap > 0, p / 2, 1 - p / 2)
+        return self._adjusted(p, adjust)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        if self.penalised:
+            note = "For the uncertainty of this fit, use gms.bootstrap"
+            return Summary([*self._lines, note], self.params.to_frame())
+        columns = [self.params, getattr(self, "se", None), self.conf_int(level), self._tests()]
+        return Summary([*self._lines, self._caption(level)], pd.concat(columns, axis=1))
+
+    def _tests(self) -> pd.Series | None:
+        """For the summary."""
+        return self.pvalues()
+
+    def _caption(self, level: float) -> str:
+        return f"{level * 100:g}% {self._pivot.name} intervals"
+
+    def _scale(self) -> np.ndarray:
+        return np.linalg.norm(self._root(), axis=0)
+
+    def _critical(self, level: float, simultaneous: bool | str, alternative: str) -> float:
+        check_level(level)
+        check_choice("alternative", alternative, ALTERNATIVES)
+        if alternative != "two-sided" and level <= 0.5:
+            raise InputError("A one-sided bound needs a level above 0.5, such as 0.95.")
+        n_together = max(map(len, self._families(simultaneous)), default=1)
+        return self._pivot.critical(2 * tail_chance(level, alternative) / n_together)
+
+    def _ends(self, critical: float) -> np.ndarray:
+        return self._estimate + np.outer([-critical, critical], self._scale())
+
+    def _contrasted(self, function: Function, index: pd.Index) -> "Estimate":
+        params, root = pd.Series(function(self._estimate[None])[0], index), self._root
+        return Estimate(params, lambda: function(root()), self._pivot, self._lines, self.penalised)
+
+    def _check_has_variance(self) -> None:
+        if not isinstance(self._pivot, StudentT):
+            raise AttributeError(
+                "Random scaling estimates no variance, so it has no standard errors. Use conf_int."
+            )

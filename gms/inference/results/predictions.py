@@ -1,0 +1,84 @@
+"""A regression's mean at new rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from gms.basics.devices import check_memory
+from gms.basics.errors import InputError, check_choice
+from gms.basics.rows import aligned, as_pandas, is_table, row_labels
+from gms.inference.results.estimate import Estimate
+from gms.weight_map import Description, named_columns
+
+
+class NewRows:
+    """The rows to predict at. Coefficients are (B, G * p), and predictions (B, G * rows)."""
+
+    def __init__(self, description: Description, rows: Any, scale: str, offset: Any) -> None:
+        check_choice("scale", scale, ("response", "link"))
+        if description.inverse_link is None:
+            raise InputError(
+                "predict needs a regression whose loss declares predictions, and for a loss that "
+                "is not built in a generator needs its model. Use the draws' transform."
+            )
+        if offset is None and description.has_offset:
+            raise InputError("The model has an offset: pass the new rows', or offset=0 for rates.")
+        labels = row_labels(rows)
+        rows = as_pandas(rows) if is_table(rows) else rows
+        if isinstance(offset, str):
+            if offset not in getattr(rows, "columns", ()):
+                raise InputError(f"offset={offset!r} is not a column of the new rows. Pass values.")
+            offset = rows[offset]
+        offset = as_pandas(aligned("offset", 0 if offset is None else offset, labels))
+        encoder, shift = description.encoder, np.asarray(offset, float)
+        design = named_columns(rows, description.terms) if encoder is None else encoder(rows)
+        if not len(design):
+            raise InputError("There are no new rows.")
+        if shift.shape not in ((), (len(design),)):
+            raise InputError("offset must be one number, or one for each new row.")
+        if labels is None or not labels.is_unique:
+            labels = pd.RangeIndex(len(design))
+        kept = ~np.isnan(design).all(1)
+        self._design, shift = design[kept], np.broadcast_to(shift, len(design))[kept]
+        if not (np.isfinite(self._design).all() and np.isfinite(shift).all()):
+            raise InputError("The new rows or their offset have missing or infinite values.")
+        self.offset = np.tile(shift, len(description.grid))
+        self.index = description.grid.index(list(labels[kept]), "row")
+        self.inverse_link = description.inverse_link if scale == "response" else torch.positive
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self.mean(self.products(values) + self.offset)
+
+    def products(self, values: np.ndarray) -> np.ndarray:
+        """The linear predictors, less the offset."""
+        check_memory(len(values), len(self.index))
+        return (values.reshape(-1, self._design.shape[1]) @ self._design.T).reshape(len(values), -1)
+
+    def mean(self, predictors: np.ndarray) -> np.ndarray:
+        return self.inverse_link(torch.tensor(predictors)).numpy()
+
+
+class Prediction(Estimate):
+    """Intervals are made on the link scale, and standard errors by the delta method."""
+
+    def __init__(self, fit: Estimate, rows: NewRows) -> None:
+        linear = self._linear = fit._contrasted(rows.products, rows.index)
+        self._rows, predictors = rows, linear._estimate + rows.offset
+        slopes = torch.func.grad(lambda z: rows.inverse_link(z).sum())(torch.tensor(predictors))
+        params, self._curved = pd.Series(rows.mean(predictors), rows.index), (slopes != 1).any()
+        root = lambda: linear._root() * slopes.numpy()  # noqa: E731
+        super().__init__(params, root, fit._pivot, fit._lines, fit.penalised)
+
+    def pvalues(self, null: Any = 0.0, **options: Any) -> pd.Series:
+        if self._curved:  # a delta-method test would disagree with the interval
+            raise InputError("Test a prediction where its interval is made: pass scale='link'.")
+        return super().pvalues(null, **options)
+
+    def _tests(self) -> None:
+        return None
+
+    def _ends(self, critical: float) -> np.ndarray:
+        # Sorted, since an inverse link may decrease.
+        return np.sort(self._rows.mean(self._linear._ends(critical) + self._rows.offset), axis=0)
