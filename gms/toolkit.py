@@ -9,6 +9,7 @@ from gms.basics.coordinates import Coordinates
 from gms.inference.procedures.failures import Failures
 from gms.objectives.base import Objective
 from gms.solvers import Problem, QuantileSolver, Solution, Solver, solver_for
+from gms.solvers.base import MIN_REMAINDER
 from gms.solvers.refit import fitted_solver
 from gms.weights.units import Units
 

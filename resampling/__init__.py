@@ -1,6 +1,8 @@
 """Resampling and stochastic-gradient inference on a `gms.Model`."""
 
 from gms.toolkit import Estimate
+
+# The functions armb, blb and srb take the place of their modules, which must all be loaded here.
 from resampling.armb.method import armb
 from resampling.blb import blb, subsampling
 from resampling.common.estimate import from_runs
@@ -8,7 +10,7 @@ from resampling.comparison import compare, plot_comparison
 from resampling.composite.method import composite_sgd
 from resampling.online.method import Online, parallel_t, random_scaling
 from resampling.srb import residual_bootstrap, srb
-from resampling.wild import wild_bootstrap
+from resampling.wild.method import wild_bootstrap
 
 __all__ = [
     "Estimate",

@@ -1,6 +1,6 @@
 """Exact refits on subsets: the bag of little bootstraps, and subsampling."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from math import ceil, sqrt
 from typing import Any
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gms import ConvergenceError, ConvergenceWarning, Draws, InputError, Model
 from gms.toolkit import (
+    Capability,
     Solver,
     Units,
     as_seed,
@@ -27,7 +28,7 @@ from resampling.common.observations import Observations
 from resampling.common.results import as_draws, check_draws
 from resampling.srb import subsampled_residuals
 
-BLB_NEEDS = Needs("BLB", clusters=True, grids=True, quantiles=True, subsets=True)
+BLB_NEEDS = Needs("BLB", Capability.ROW_SUBSETS, clusters=True, grids=True)
 SUBSAMPLING_NEEDS = replace(BLB_NEEDS, name="Subsampling")
 # By default a subset has at least this many observations for each term.
 MIN_SIZE_PER_TERM = 20
@@ -37,6 +38,7 @@ MAX_LEVERAGE = 0.1
 SUBSET_NOISE = 0.025
 MIN_SUBSETS, MAX_SUBSETS = 10, 200
 ORDER, WEIGHTS = 0, 1
+ADVICE = "Raise gamma, or use gms.bootstrap."
 
 
 def blb(
@@ -62,15 +64,13 @@ def blb(
             about 2.5%. They do not overlap until the data are used up.
     """
     BLB_NEEDS.check(model)
-    subsets = _Subsets.of(model, gamma, size, as_seed(seed))
-    if not model.description.smooth:
-        subsets = _for_quantiles(subsets, chosen=gamma is not None or size is not None)
+    subsets = _Subsets(model, gamma, size, as_seed(seed))
+    if model.problem.objective.has(Capability.CHECK_LOSS):
+        subsets.widen_for_quantiles()
     n_subsets = subsets.enough() if n_subsets is None else check_count("n_subsets", n_subsets)
     check_draws("n_draws", check_count("n_draws", n_draws, least=2) * n_subsets, model)
     job = partial(subsets.bootstrap, subsets.disjoint(n_subsets), n_draws)
-    errors = np.concatenate(
-        list(run_jobs(job, list(spans(n_subsets, 1)), executor, "BLB", progress))
-    )
+    errors = np.concatenate([*run_jobs(job, [*spans(n_subsets, 1)], executor, "BLB", progress)])
     subsets.check(errors, n_subsets)
     line = f"BLB: {n_draws:,} draws on each of {n_subsets} subsets of {subsets}"
     return as_draws(model, errors, subsets.seed, line)
@@ -95,12 +95,12 @@ def subsampling(
     """
     SUBSAMPLING_NEEDS.check(model)
     n_draws = check_draws("n_draws", n_draws, model)
-    subsets = _Subsets.of(model, gamma, size, as_seed(seed))
+    subsets = _Subsets(model, gamma, size, as_seed(seed))
     if residuals:
         return subsampled_residuals(model, n_draws, subsets.size, subsets.seed)
     count = subsets.observations.count
-    if gamma is None and size is None:
-        subsets = replace(subsets, size=min(subsets.size, count // 2))
+    if subsets.has_default_size:
+        subsets.size = min(subsets.size, count // 2)
     if subsets.size == count:
         raise InputError("Subsampling needs subsets that are smaller than the data.")
     parts = list(spans(n_draws, 10))
@@ -111,22 +111,6 @@ def subsampling(
     return as_draws(model, errors, subsets.seed, line)
 
 
-def _for_quantiles(subsets: "_Subsets", chosen: bool) -> "_Subsets":
-    """A quantile fit jumps between rows, so a standard error must span several of a subset's."""
-    description, count = subsets.model.description, subsets.observations.count
-    q = np.asarray(description.grid.eta)
-    # At this size the jumps add about 5% to standard errors, and at half of it 10%.
-    wanted = min(ceil(6 * sqrt(count * len(description.terms) / (q * (1 - q)).min())), count)
-    if not chosen:
-        return replace(subsets, size=max(subsets.size, wanted))
-    if 2 * subsets.size < wanted:
-        warn(
-            f"Subsets of {subsets} are too coarse for a quantile fit, and overstate its standard "
-            f"errors. Use size={wanted}, or gms.bootstrap."
-        )
-    return subsets
-
-
 def _least_size(model: Model) -> int:
     """Enough for the terms, and for rare levels, whose rows all have high leverage."""
     leverage = model.solver.leverage(0)
@@ -135,34 +119,38 @@ def _least_size(model: Model) -> int:
     return max(MIN_SIZE_PER_TERM * len(model.terms), ceil(share * model.sampling.n_observations))
 
 
-@dataclass(frozen=True, eq=False)
 class _Subsets:
-    model: Model
-    observations: Observations
-    size: int
-    seed: int
+    """Subsets of `size` observations each, and the exact fits to them."""
 
-    @classmethod
-    def of(cls, model: Model, gamma: float | None, size: int | None, seed: int) -> "_Subsets":
-        observations, n_terms = Observations.of(model), model.solver.fits.shape[1]
+    def __init__(self, model: Model, gamma: float | None, size: int | None, seed: int) -> None:
         check_untied(model.solver)
-        default = gamma is None and size is None
-        size = observations.subset_size(gamma, size, _least_size(model) if default else 0)
-        if size <= n_terms:
-            raise InputError(
-                f"Subsets of {size} {model.sampling.unit} are too small for {n_terms} terms. "
-                "Raise gamma, or use gms.bootstrap."
-            )
-        return cls(model, observations, size, seed)
+        self.model, self.observations, self.seed = model, Observations.of(model), seed
+        self.has_default_size = gamma is None and size is None
+        least = _least_size(model) if self.has_default_size else 0
+        self.size = self.observations.subset_size(gamma, size, least)
+        if self.size <= (n_terms := model.solver.fits.shape[1]):
+            raise InputError(f"Subsets of {self} are too small for {n_terms} terms. {ADVICE}")
 
     def __str__(self) -> str:
         return f"{self.size:,} {self.model.sampling.unit}"
 
+    def widen_for_quantiles(self) -> None:
+        """A quantile fit jumps between rows, so a standard error must span several of them."""
+        q, count = np.asarray(self.model.problem.grid.eta), self.observations.count
+        # At this size the jumps add about 5% to standard errors, and at half of it 10%.
+        wanted = min(ceil(6 * sqrt(count * len(self.model.terms) / (q * (1 - q)).min())), count)
+        if self.has_default_size:
+            self.size = max(self.size, wanted)
+        elif 2 * self.size < wanted:
+            warn(
+                f"Subsets of {self} are too coarse for a quantile fit, and overstate its standard "
+                f"errors. Use size={wanted}, or gms.bootstrap."
+            )
+
     @cached_property
     def moments(self) -> np.ndarray:
         """Sums of the observations' squared influences, and of their fourth powers: (2, G * p)."""
-        solver = self.model.solver
-        problem = solver.problem
+        solver, problem = self.model.solver, self.model.problem
 
         def powers(sums: Tensor, each: Tensor) -> Tensor:
             return torch.stack([sums * each, sums * each**3]).sum(1)
@@ -171,15 +159,12 @@ class _Subsets:
         parts = [problem.units.total(powers, problem.unit_sums(part)) for part in influences]
         return torch.cat(parts, dim=1).cpu().numpy()
 
-    @property
-    def noise(self) -> np.ndarray:
-        """The relative SD of each standard error, to first order, from a single observation."""
-        second, fourth = self.moments
-        kurtosis = self.observations.count * fourth / np.maximum(second**2, 1e-300)
-        return np.sqrt(np.maximum(kurtosis - 1, 0)) / 2
-
     def enough(self) -> int:
-        wanted = (self.noise.max() / SUBSET_NOISE) ** 2 / self.size
+        """How many subsets keep the noise of their choice within `SUBSET_NOISE`."""
+        second, fourth = self.moments
+        kurtosis = (self.observations.count * fourth / np.maximum(second**2, 1e-300)).max()
+        # To first order, one observation gives a standard error with this relative variance.
+        wanted = (kurtosis - 1) / 4 / SUBSET_NOISE**2 / self.size
         return int(np.clip(ceil(wanted), MIN_SUBSETS, MAX_SUBSETS))
 
     def disjoint(self, n_subsets: int) -> Tensor:
@@ -196,10 +181,8 @@ class _Subsets:
         errors = np.full((n_draws, self.model.solver.fits.numel()), np.nan)
         if (solver := self._fitted(members[part.start])) is None:
             return errors
-        rng, shares = (
-            random_source(self.seed, WEIGHTS, part.start),
-            np.full(self.size, 1 / self.size),
-        )
+        rng = random_source(self.seed, WEIGHTS, part.start)
+        shares = np.full(self.size, 1 / self.size)
         for draws in spans(n_draws, solver.chunk):
             counts = rng.multinomial(self.observations.count, shares, draws.stop - draws.start)
             weights = solver.problem.units.spread(counts / counts.mean())
@@ -219,15 +202,15 @@ class _Subsets:
 
     def check(self, errors: np.ndarray, n_subsets: int) -> None:
         """Report failed draws, and subsets too small to behave like the whole data."""
-        failed, advice = np.isnan(errors).any(1), "Raise gamma, or use gms.bootstrap."
+        failed = np.isnan(errors).any(1)
         message = (
             f"{failed.sum():,} of {len(errors):,} draws did not converge to an estimate: subsets "
             f"of {self} separate the data or leave a term without rows"
         )
         if (~failed).sum() < 2:
-            raise ConvergenceError(f"{message}. {advice}")
+            raise ConvergenceError(f"{message}. {ADVICE}")
         if failed.any():
-            warn(f"{message}. They are left out. {advice}", ConvergenceWarning)
+            warn(f"{message}. They are left out. {ADVICE}", ConvergenceWarning)
         if not self.model.description.smooth:
             return  # its sandwich is too rough a yardstick
         se = np.sqrt(self.moments[0])
@@ -237,7 +220,7 @@ class _Subsets:
                 f"Standard errors from {n_subsets} subsets of {self} are up to "
                 f"{np.abs(ratio - 1).max():.0%} from the full-data sandwich, for "
                 f"{listed(self.model.description.index[off])}. The subsets are too small or too "
-                f"few. {advice}"
+                f"few. {ADVICE}"
             )
 
     def _fitted(self, members: Tensor) -> Solver | None:

@@ -17,7 +17,7 @@ from resampling.blb import blb, subsampling
 from resampling.composite.method import composite_sgd
 from resampling.online.method import parallel_t, random_scaling
 from resampling.srb import residual_bootstrap, srb
-from resampling.wild import wild_bootstrap
+from resampling.wild.method import wild_bootstrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gms import Draws, InputError, Model
 from gms.toolkit import (
+    Capability,
     Matrix,
     as_seed,
     group_totals,
@@ -28,9 +29,10 @@ from resampling.common.needs import Needs
 from resampling.common.observations import Observations
 from resampling.common.results import as_draws, check_draws
 
-NEEDS = Needs("The residual bootstrap", glm=True)
+NEEDS = Needs("The residual bootstrap", Capability.REGRESSION | Capability.LIKELIHOOD)
 SRB_NEEDS = replace(NEEDS, name="SRB")
 CAVEAT = "Residual resampling trusts the loss's variance function"
+ADVICE = "Raise gamma, or use resampling.residual_bootstrap."
 
 
 def residual_bootstrap(
@@ -97,13 +99,12 @@ def subsampled_residuals(model: Model, n_draws: int, size: int, seed: int) -> Dr
 
 
 def _check_size(size: int, count: int, n_terms: int) -> None:
-    advice = "Raise gamma, or use resampling.residual_bootstrap."
     if size <= n_terms:
-        raise InputError(f"{size} residuals a draw are too few for {n_terms} terms. {advice}")
+        raise InputError(f"{size} residuals a draw are too few for {n_terms} terms. {ADVICE}")
     if size < min(2 * n_terms, count):
         warn(
             f"With {size} residuals a draw for {n_terms} terms, the draws have the right "
-            f"covariance but may have the wrong shape. {advice}"
+            f"covariance but may have the wrong shape. {ADVICE}"
         )
 
 
@@ -127,14 +128,11 @@ class OneStep:
         objective = problem.objective.as_regression()
         loss, y, z = objective.loss, objective.response, objective.predictor(solver.fits)
         information = loss.information(z, y, eta)[0].clamp_(min=1e-300)
-        white = objective.with_matrix(objective.matrix @ solver.coordinates(0).basis)
-        basis = solver.coordinates(0).basis @ inverse_root(
-            white.design.gram((information * problem.mass)[None])[0]
-        )
-        share = problem.mass / problem.frequency
-        loadings = (
-            rowwise(torch.mul, objective.matrix, (share * information.sqrt())[:, None]) @ basis
-        )
+        basis, share = solver.coordinates(0).basis, problem.mass / problem.frequency
+        white = objective.with_matrix(objective.matrix @ basis)
+        basis = basis @ inverse_root(white.design.gram((information * problem.mass)[None])[0])
+        scaled = rowwise(torch.mul, objective.matrix, (share * information.sqrt())[:, None])
+        loadings = scaled @ basis
         leverage = squared_lengths(loadings) / share
         residuals = -loss.slope_(z, y, eta)[0] / (information * (1 - leverage)).sqrt()
         # A row that the fit passes through says nothing about the noise.
@@ -163,10 +161,7 @@ class OneStep:
         white = loadings @ (vectors * values.rsqrt())
         left, sizes, right = torch.linalg.svd(white, full_matrices=False)
         if not sizes[-1] > 1e-7 * sizes[0]:
-            raise InputError(
-                "The subset leaves a term without rows. Raise gamma, or use "
-                "resampling.residual_bootstrap."
-            )
+            raise InputError(f"The subset leaves a term without rows. {ADVICE}")
         return left @ right @ (vectors * values.sqrt()).T
 
     def draw(self, loadings: Matrix, n_draws: int, seed: int, progress: bool | None) -> np.ndarray:

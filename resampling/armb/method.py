@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gms import ConvergenceError, Draws, Model
 from gms.toolkit import (
+    Capability,
     as_seed,
     check_choice,
     check_count,
@@ -21,16 +22,19 @@ from gms.toolkit import (
     spans,
     warn,
 )
-from resampling.armb.rows import RowSampler, Supply, supply_for
+from resampling.armb.rows import RowSampler, RowStream
 from resampling.common.needs import Needs
 from resampling.common.results import as_draws, check_draws
 from resampling.sgd.chains import Chains, Schedule, check_step
 
-NEEDS = Needs("ARM-B", subsets=True)
+NEEDS = Needs("ARM-B", Capability.SMOOTH | Capability.ROW_SUBSETS)
 # Averaging reaches its limiting variance only over many rows, so short chains are lengthened.
 MIN_LENGTH, MIN_LENGTH_PER_TERM = 5000, 100
 # A chain that ends this many standard errors from where its rows point has diverged.
-REACH = 5.0
+MAX_DEVIATION = 5.0
+# A group of chains takes about this many numbers in a step, and fetches this many at once. Groups
+# have their own random streams, so both are part of what a seed means.
+GROUP_CELLS, FETCHED_CELLS = 2**20, 2**18
 TUNING, DRAWING = 1, 2
 
 
@@ -74,19 +78,19 @@ def armb(
     check_step(step)
     n_chains = check_draws("n_chains", n_chains, model)
     seed, paper = as_seed(seed), preset == "paper"
-    supply = supply_for(model, sampler, seed, whiten=not paper)
+    stream = RowStream(model, sampler, seed, whiten=not paper)
     least = 1 if paper else max(MIN_LENGTH, MIN_LENGTH_PER_TERM * len(model.terms))
-    length = max(min(supply.count, model.n_rows), least) if chain_length is None else chain_length
+    length = max(min(stream.count, model.n_rows), least) if chain_length is None else chain_length
     length = check_count("chain_length", length, least=10)
     size = (1 if paper else min(256, ceil(sqrt(length) / 4))) if batch_size is None else batch_size
     burn_in = None if burn_in is None else check_count("burn_in", burn_in, least=0)
-    plan = _Plan(supply, length, check_count("batch_size", size), burn_in, paper, seed)
+    recursion = _RobbinsMonro(stream, length, check_count("batch_size", size), burn_in, paper, seed)
 
-    groups = list(spans(n_chains, int(np.clip(2**20 // (size * len(model.terms)), 8, 128))))
-    for candidate in [step] if step else plan.candidates():
-        results = run_jobs(partial(plan.draw, candidate), groups, executor, "ARM-B", progress)
-        errors, ideal = np.concatenate(list(results), axis=1)
-        if (np.abs(errors - ideal) < REACH * plan.se).all():
+    groups = list(spans(n_chains, int(np.clip(GROUP_CELLS // (size * len(model.terms)), 8, 128))))
+    for candidate in [step] if step else recursion.candidates():
+        results = run_jobs(partial(recursion.draw, candidate), groups, executor, "ARM-B", progress)
+        errors, first_order = np.concatenate(list(results), axis=1)
+        if (np.abs(errors - first_order) < MAX_DEVIATION * recursion.se).all():
             break
     else:
         raise ConvergenceError(
@@ -94,16 +98,18 @@ def armb(
             + ("Use the default preset. " if paper else "")
             + "Lower the step, raise chain_length, or use gms.bootstrap."
         )
-    _check_spread(errors, ideal, model.terms)
-    scale = sqrt(length / supply.count) / (1 if paper else _lag(errors, ideal))
+    _check_spread(errors, first_order, model.terms)
+    scale = sqrt(length / stream.count) / (1 if paper else _shrinkage(errors, first_order))
     errors = (errors - errors.mean(0)) * scale
     line = f"ARM-B: {n_chains:,} chains of {length:,} rows, {size} a step; step {candidate:g}"
-    return as_draws(supply.model, errors, seed, line, *supply.notes, method="normal")
+    return as_draws(stream.model, errors, seed, line, *stream.notes, method="normal")
 
 
 @dataclass(frozen=True, eq=False)
-class _Plan:
-    supply: Supply
+class _RobbinsMonro:
+    """How chains are run. They are (chains, steps + 1, p): the last of each stays at the fit."""
+
+    stream: RowStream
     length: int
     batch_size: int
     burn_in: int | None
@@ -113,7 +119,7 @@ class _Plan:
     @property
     def se(self) -> np.ndarray:
         """What the standard deviation of a chain's average should be."""
-        return self.supply.se * sqrt(self.supply.count / self.length)
+        return self.stream.se * sqrt(self.stream.count / self.length)
 
     def candidates(self) -> list[float]:
         """Algorithm 2's choice of step, then smaller ones in case a chain diverges after all."""
@@ -122,11 +128,11 @@ class _Plan:
         rng = random_source(self.seed, TUNING)
         chains = self._run(self._start(n_pilots, steps), steps, self.length, rng)
         if self.paper:
-            misses = self.supply.losses(chains.average[0, :-1])
+            misses = self.stream.losses(chains.average[0, :-1])
         else:
             # The likelihood favours a chain that never moves. Its own rows say where it should be.
-            errors, ideal = self._errors(chains)
-            misses = np.mean(((errors - ideal) / self.se) ** 2, axis=(0, 2))
+            errors, first_order = self._errors(chains)
+            misses = np.mean(((errors - first_order) / self.se) ** 2, axis=(0, 2))
         best = steps[np.nan_to_num(misses, nan=np.inf).argmin()]
         return [best] if self.paper else [best, best / 2, best / 4]
 
@@ -141,22 +147,21 @@ class _Plan:
             # Two relaxation times bring a chain's variance within 2% of its steady one.
             settled = min(self.length, ceil(2 / float(self._schedule(step)(0))))
             chains = run(chains, length=settled if self.burn_in is None else self.burn_in)
-        errors, ideal = self._errors(run(chains.burnt_in(), length=self.length))
-        return np.stack([errors[:, 0], ideal[:, 0]])
+        errors, first_order = self._errors(run(chains.burnt_in(), length=self.length))
+        return np.stack([errors[:, 0], first_order[:, 0]])
 
     def _until_settled(self, chains: Chains, run: Callable[..., Chains]) -> Chains:
         """Until the loss changes by under 1% in a fifth of a chain's length."""
-        before = self.supply.losses(chains.points[:, 0]).mean()
+        before = self.stream.losses(chains.points[:, 0]).mean()
         for _ in range(5):
             chains = run(chains, length=self.length // 5)
-            before, change = (now := self.supply.losses(chains.points[:, 0]).mean()), now - before
+            before, change = (now := self.stream.losses(chains.points[:, 0]).mean()), now - before
             if not abs(change) > 0.01 * abs(before):
                 break
         return chains
 
     def _start(self, n_chains: int, steps: np.ndarray) -> Chains:
-        """Chains for each step share their rows with one that stays at the fit."""
-        return Chains.at(self.supply.basis.new_zeros(n_chains, len(steps) + 1, len(self.se)))
+        return Chains.at(self.stream.coordinates.origin.repeat(n_chains, len(steps) + 1, 1))
 
     def _schedule(self, step: float | Tensor) -> Schedule:
         return Schedule(step, 0 if self.paper else self.length / 2)
@@ -166,9 +171,9 @@ class _Plan:
     ) -> Chains:
         schedule = self._schedule(chains.points.new_tensor([*steps, 0])[:, None])
         n_chains, _, n_terms = chains.points.shape
-        n_steps = max(1, 2**18 // (n_chains * self.batch_size * n_terms))
+        n_steps = max(1, FETCHED_CELLS // (n_chains * self.batch_size * n_terms))
         for stretch in spans(length, n_steps * self.batch_size):
-            rows = self.supply(rng, n_chains * (stretch.stop - stretch.start))
+            rows = self.stream(rng, n_chains * (stretch.stop - stretch.start))
             for part in spans(stretch.stop - stretch.start, self.batch_size):
                 batch = rows[n_chains * part.start : n_chains * part.stop]
                 size = part.stop - part.start
@@ -178,23 +183,24 @@ class _Plan:
         return chains
 
     def _errors(self, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
-        errors = chains.average[:, :-1] @ self.supply.basis.T
-        ideal = chains.newton_average[:, -1:] @ self.supply.newton_map
-        return errors.cpu().numpy(), ideal.cpu().numpy()
+        """Averages less the fit, and what one Newton step on the same rows makes of them."""
+        errors = chains.average[:, :-1] @ self.stream.coordinates.basis.T
+        first_order = chains.newton_average[:, -1:] @ self.stream.newton_map
+        return errors.cpu().numpy(), first_order.cpu().numpy()
 
 
-def _lag(errors: np.ndarray, ideal: np.ndarray) -> float:
+def _shrinkage(errors: np.ndarray, first_order: np.ndarray) -> float:
     """The factor, common to all terms, by which a finite step has shrunk the chains' spread."""
-    varies = ideal.std(0) > 0
-    ratios = errors.var(0)[varies] / ideal.var(0)[varies]
+    varies = first_order.std(0) > 0
+    ratios = errors.var(0)[varies] / first_order.var(0)[varies]
     return float(np.sqrt(ratios.mean())) if ratios.any() else 1.0
 
 
-def _check_spread(errors: np.ndarray, ideal: np.ndarray, terms: list[str]) -> None:
+def _check_spread(errors: np.ndarray, first_order: np.ndarray, terms: list[str]) -> None:
     """Too small a step shrinks the chains' spread, and too large a one inflates it."""
-    sd = ideal.std(0)
+    sd = first_order.std(0)
     ratio = np.divide(errors.std(0), sd, out=np.ones_like(sd), where=sd > 0)
-    noise = (errors - ideal).std(0) / np.where(sd > 0, sd, np.inf) / sqrt(len(errors))
+    noise = (errors - first_order).std(0) / np.where(sd > 0, sd, np.inf) / sqrt(len(errors))
     if (off := np.abs(ratio - 1) > 0.1 + 3 * noise).any():
         worst = ratio[off][np.abs(ratio[off] - 1).argmax()]
         warn(

@@ -33,11 +33,7 @@ class Rose:
         self.ends = (members / sizes).flatten().cumsum(0).cpu().numpy()
 
         means = members @ objective.matrix / sizes
-        squares = rowwise(
-            lambda block, y: (block - means[y.long()]).square(),
-            objective.matrix,
-            objective.response,
-        )
+        squares = rowwise(lambda block, y: (block - means[y.long()]).square(), *objective.data[:2])
         numeric = _numeric_columns(objective.matrix, counts > 0, model.terms)
         q = int(numeric.sum())
         spread = (members @ squares / (sizes - 1)).sqrt()

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -34,100 +33,71 @@ USAGE = (
     "It is called as sampler(rng, size), many times, with a NumPy generator and any size. It must "
     "return that many row numbers, or a tuple of arrays with that many new rows."
 )
+OWN_NOTE = "Rows come from your sampler: the estimate is the fit to one sample from it"
+ROSE_NOTE = (
+    "ROSE rows: the coefficients are those of a smoothed population with equal classes, not the "
+    "data's, and the errors treat synthetic rows as real"
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Supply:
-    """Rows in the coordinates u, where theta is `model`'s fit plus `basis` u.
+class RowStream:
+    """Called as `stream(rng, size)`, it gives a batch of rows in the chains' `coordinates`.
 
     Attributes:
-        model: the model whose fit is the centre. With a sampler, it holds one sample.
         source: the model whose rows are picked.
+        model: the model whose fit is the centre. With a sampler, it holds one sample of n rows.
+        newton_map: takes minus a gradient in the coordinates to the Newton step in theta.
+        se: the fit's sandwich standard errors.
     """
 
-    model: Model
-    source: Model
-    observations: Observations
-    sampler: RowSampler | None
-    whiten: bool
-    notes: tuple[str, ...] = ()
+    def __init__(self, model: Model, sampler: str | RowSampler | None, seed: int, whiten: bool):
+        self.notes = [] if sampler is None else [OWN_NOTE if callable(sampler) else ROSE_NOTE]
+        if not (sampler is None or callable(sampler)):
+            check_choice("sampler", sampler, ["rose"])
+            sampler = Rose(model)
+        self.source, self.observations, self.sampler = model, Observations.of(model), sampler
+        self.model = model if sampler is None else self._on_one_sample(sampler, seed)
+        solver, self.count, self.whiten = self.model.solver, self.observations.count, whiten
+        fit, self.eta = solver.coordinates(0), solver.setting_at(0).eta
+        self.coordinates = fit if whiten else Coordinates.shifted(fit.centre)
+        self.newton_map = fit.basis.T if whiten else fit.basis @ fit.basis.T
+        self.se = solver.sandwich(range(1)).diagonal().sqrt().clamp(min=1e-300).cpu().numpy()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_table"}
 
-    @property
-    def count(self) -> int:
-        return self.observations.count
-
-    @cached_property
-    def basis(self) -> Tensor:
-        root = self.model.solver.coordinates(0).basis
-        return root if self.whiten else torch.eye(len(root)).to(root)
-
-    @property
-    def newton_map(self) -> Tensor:
-        """Takes minus a gradient in u, as a row, to the Newton step in theta."""
-        root = self.model.solver.coordinates(0).basis
-        return root.T if self.whiten else root @ root.T
-
-    @cached_property
-    def se(self) -> np.ndarray:
-        solver = self.model.solver
-        variances = solver.problem.variance(solver.linearise(0).influence).diagonal()
-        return variances.sqrt().clamp(min=1e-300).cpu().numpy()
-
     def __call__(self, rng: np.random.Generator, size: int) -> Batch:
-        eta = self.model.solver.setting_at(0).eta
         picked = (self.sampler or self.observations.sample)(rng, size)
         if isinstance(picked, tuple):
-            return Batch.of(self._around(_new_rows(self.source, picked, size)), eta, None)
+            new = _new_rows(self.source, picked, size)
+            return Batch.of(new.in_coordinates(self.coordinates), self.eta, None)
         rows = picked if self.sampler is None else _row_numbers(self.source, picked, size)
-        return Batch.of(self._table.rows(rows), eta, self.observations.weights_of(rows))
+        return Batch.of(self._table.rows(rows), self.eta, self.observations.weights_of(rows))
 
     def losses(self, points: Tensor) -> np.ndarray:
         """The full-data loss at each point."""
-        solver = self.model.solver
-        theta, problem = solver.fits[0] + points @ self.basis.T, solver.problem
-        values = problem.objective.value(theta, problem.mass[None], solver.setting_at(0).eta)
-        return values.cpu().numpy()
+        theta, problem = self.coordinates.params(points), self.model.problem
+        return problem.objective.value(theta, problem.mass[None], self.eta).cpu().numpy()
 
     @cached_property
     def _table(self) -> Objective:
-        local = self._around(self.source.problem.objective)
+        local = self.source.problem.objective.in_coordinates(self.coordinates)
         return local.for_gathering() if self.whiten else local
 
-    def _around(self, objective: Objective) -> Objective:
-        return objective.in_coordinates(Coordinates(self.model.solver.fits[0], self.basis))
-
-
-def supply_for(model: Model, sampler: str | RowSampler | None, seed: int, whiten: bool) -> Supply:
-    """With a sampler, the fit is that of one sample of n rows from it."""
-    observations = Observations.of(model)
-    if sampler is None:
-        return Supply(model, model, observations, None, whiten)
-    note = "Rows come from your sampler: the estimate is the fit to one sample from it"
-    if not callable(sampler):
-        check_choice("sampler", sampler, ["rose"])
-        note = (
-            "ROSE rows: the coefficients are those of a smoothed population with equal classes, "
-            "not the data's, and the errors treat synthetic rows as real"
-        )
-        sampler = Rose(model)
-    problem, size = model.problem, observations.count
-    if size > max(MAX_EXPANDED // len(model.terms), model.n_rows):
-        raise InputError(f"A sample of {size:,} rows, as the frequencies ask, is too large to fit.")
-    before = position(rng := random_source(seed, 0))
-    picked = call_sampler(sampler, USAGE, rng, size)
-    if isinstance(picked, tuple):
-        problem = problem.on_rows(_new_rows(model, picked, size))
-    else:
-        rows = _row_numbers(model, picked, size)
-        problem = problem.on_rows(problem.objective.rows(rows), observations.weights_of(rows))
-    if position(rng) == before:
-        warn(IGNORES_RNG)
-    fitted = copy(model)
-    fitted.solver = solver_for(problem)
-    return Supply(fitted, model, observations, sampler, whiten, (note,))
+    def _on_one_sample(self, sampler: RowSampler, seed: int) -> Model:
+        model, size = copy(self.source), self.observations.count
+        if size > max(MAX_EXPANDED // len(model.terms), model.n_rows):
+            raise InputError(f"A sample of {size:,} rows, as frequencies ask, is too large to fit.")
+        before = position(rng := random_source(seed, 0))
+        picked = call_sampler(sampler, USAGE, rng, size)
+        if isinstance(picked, tuple):
+            problem = model.problem.on_rows(_new_rows(model, picked, size))
+        else:
+            problem = self.observations.problem_on(model.problem, _row_numbers(model, picked, size))
+        if position(rng) == before:
+            warn(IGNORES_RNG)
+        model.solver = solver_for(problem)
+        return model
 
 
 def _row_numbers(model: Model, picked: Any, size: int) -> Tensor:
@@ -148,7 +118,5 @@ def _new_rows(model: Model, arrays: tuple[Any, ...], size: int) -> Objective:
     wanted = [(size, *known.shape[1:]) for known in objective.data]
     if [tensor.shape for tensor in tensors] != wanted:
         raise InputError(f"sampler(rng, {size}) gave no arrays of shapes {wanted}. {USAGE}")
-    tensors = [
-        t.to(like.device, like.dtype) for t, like in zip(tensors, objective.data, strict=True)
-    ]
-    return objective.with_data(tensors)
+    pairs = zip(tensors, objective.data, strict=True)
+    return objective.with_data([new.to(known.device, known.dtype) for new, known in pairs])

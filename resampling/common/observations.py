@@ -11,6 +11,8 @@ from gms.toolkit import Problem, check_count
 
 # A method that visits each observation refuses more than this many that are only counts.
 MAX_EXPANDED = 10**8
+# Subsets have n^gamma observations, with the gamma that BLB's authors suggest.
+DEFAULT_GAMMA = 0.7
 
 
 class Observations:
@@ -54,6 +56,10 @@ class Observations:
     def weights_of(self, rows: Tensor) -> Tensor | None:
         return None if self.weights is None else self.weights[rows]
 
+    def problem_on(self, problem: Problem, rows: Tensor) -> Problem:
+        """The problem on one observation from each of these rows."""
+        return problem.on_rows(problem.objective.rows(rows), self.weights_of(rows))
+
     def subset_size(self, gamma: float | None, size: int | None, least: int) -> int:
         """The size as given, or n^gamma. By default gamma is 0.7, raised to give `least`."""
         if gamma is not None and size is not None:
@@ -61,7 +67,7 @@ class Observations:
         if gamma is not None and not (isfinite(gamma) and 0 < gamma <= 1):
             raise InputError(f"gamma must be above 0 and at most 1, such as 0.7, not {gamma!r}.")
         if size is None:
-            size = round(self.count ** (gamma or 0.7))
+            size = round(self.count ** (gamma or DEFAULT_GAMMA))
             return size if gamma else min(max(size, least), self.count)
         if check_count("size", size) > self.count:
             raise InputError(f"size is {size:,}, but there are {self.count:,} observations.")

@@ -1,5 +1,6 @@
 """Composite SGD, of Alfonzetti, Bellio, Chen and Moustaki."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import ceil, inf
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from gms import ConvergenceError, InputError, Model
 from gms.toolkit import (
+    Capability,
+    Objective,
     Problem,
     as_seed,
     check_choice,
@@ -23,11 +26,13 @@ from gms.toolkit import (
 from resampling.common.needs import Needs
 from resampling.common.observations import Observations
 from resampling.composite.components import ComponentSampler
-from resampling.composite.descent import Descent
-from resampling.composite.regimes import REGIMES, CompositeEstimate, Noise
+from resampling.composite.optimiser import Optimiser
+from resampling.composite.regimes import REGIMES, CompositeEstimate, Covariances
 from resampling.sgd.chains import Chains, Schedule, check_step
 
-NEEDS = Needs("Composite SGD", clusters=True, strata=True, subsets=True, composite=True)
+NEEDS = Needs(
+    "Composite SGD", Capability.COMPONENTS | Capability.ROW_SUBSETS, clusters=True, strata=True
+)
 # With held-out rows, the run stops once a quarter of a pass lowers their loss by a smaller share.
 LEAST_GAIN = 1e-3
 MAX_HALVINGS = 20
@@ -79,24 +84,28 @@ def composite_sgd(
         raise InputError(f"burn_in must be below the {n_steps:,} steps.")
     sampler = ComponentSampler(sampling, n, len(objective.component_weights), recycle)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-    descent = Descent(problem, observations, sampler, Schedule(1.0), None, batch_size)
+    optimiser = Optimiser(problem, observations, sampler, Schedule(1.0), None, batch_size)
     start = torch.zeros_like(problem.start) if paper else objective.unconstrained(problem.start)
     if not paper:
-        descent = descent.preconditioned_at(start, random_source(seed, TUNING))
-        descent = replace(descent, schedule=Schedule(1.0, delay=burn_in / 4))
-    begin = partial(_burnt_in, descent, start, burn_in)
-    loss = partial(_loss, held_out or (objective, problem.mass))
+        optimiser = optimiser.preconditioned_at(start, random_source(seed, TUNING))
+        optimiser = replace(optimiser, schedule=Schedule(1.0, delay=burn_in / 4))
+    begin = partial(_burnt_in, optimiser, start, burn_in)
+    evaluated, weights = held_out or (objective, problem.mass)
+
+    def loss(chains: Chains) -> float:
+        theta = objective.constrained(chains.average)[0]
+        return float(evaluated.value(theta, weights[None]).nan_to_num(inf, inf))
 
     def trial(candidate: float) -> float:
         own, chains = begin(candidate, rng := random_source(seed, TUNING))
         return loss(own.run(chains, max(min(n, n_steps) - burn_in, 1), rng))
 
     step = step or _by_halving(trial, 8.0 if paper else 16 / max(burn_in, 16) ** 0.5)
-    descent, chains = begin(step, rng := random_source(seed, RUNNING))
+    optimiser, chains = begin(step, rng := random_source(seed, RUNNING))
     best = inf
     with progress_bar(n_steps - burn_in, "Composite SGD", progress) as bar:
         for part in spans(n_steps - burn_in, recycle * ceil(n / 4 / recycle)):
-            chains = descent.run(chains, part.stop - part.start, rng)
+            chains = optimiser.run(chains, part.stop - part.start, rng)
             bar.update(part.stop - part.start)
             if held_out and not best - (now := loss(chains)) > LEAST_GAIN * abs(now):
                 break
@@ -105,29 +114,32 @@ def composite_sgd(
         raise ConvergenceError(f"Composite SGD diverged at step={step:g}. Give a smaller step.")
 
     theta, index = objective.constrained(chains.average[0])[0], model.description.index
-    noise = Noise.at(problem, theta, sampler, chains.n_averaged)
-    noise.check(index)
-    objective.check_estimate(theta, torch.from_numpy(np.diag(noise.covariance(3)) ** 0.5).to(theta))
+    covariances = Covariances.at(problem, theta, sampler, chains.n_averaged)
+    covariances.check(index)
+    objective.check_estimate(
+        theta, torch.from_numpy(np.diag(covariances.in_regime(3)) ** 0.5).to(theta)
+    )
     line = f"Composite SGD, {sampling} sampling: {chains.n_seen:,} iterations on {n:,} rows"
     lines = [*model.description.lines, f"{line}, {burn_in:,} of burn-in; step {step:.3g}"]
     params = pd.Series(theta.cpu().numpy(), index)
-    return CompositeEstimate(params, noise, regime, lines, step, chains.n_seen)
+    return CompositeEstimate(params, covariances, regime, lines, step, chains.n_seen)
 
 
 def _burnt_in(
-    descent: Descent, start: Tensor, burn_in: int, step: float, rng: np.random.Generator
-) -> tuple[Descent, Chains]:
+    optimiser: Optimiser, start: Tensor, burn_in: int, step: float, rng: np.random.Generator
+) -> tuple[Optimiser, Chains]:
     """The curvature changes on the way from the start, so a preconditioner is renewed twice."""
-    descent = replace(descent, schedule=replace(descent.schedule, step=step))
+    optimiser = replace(optimiser, schedule=replace(optimiser.schedule, step=step))
     chains = Chains.at(start[None])
     for length in (burn_in // 2, burn_in - burn_in // 2):
-        chains = descent.run(chains.burnt_in(), length, rng)
-        if descent.inverse is not None and length and chains.average.isfinite().all():
-            descent = descent.preconditioned_at(chains.average[0], rng)
-    return descent, chains.burnt_in()
+        chains = optimiser.run(chains.burnt_in(), length, rng)
+        if optimiser.inverse is not None and length and chains.average.isfinite().all():
+            optimiser = optimiser.preconditioned_at(chains.average[0], rng)
+    return optimiser, chains.burnt_in()
 
 
-def _by_halving(loss: Any, step: float) -> float:
+def _by_halving(loss: Callable[[float], float], step: float) -> float:
+    """Halve the step for as long as that lowers the loss."""
     best = inf
     for _ in range(MAX_HALVINGS):
         if (now := loss(step)) >= best and best < inf:
@@ -136,15 +148,9 @@ def _by_halving(loss: Any, step: float) -> float:
     return 2 * step
 
 
-def _loss(rows: tuple[Any, Tensor], chains: Chains) -> float:
-    objective, weights = rows
-    value = objective.value(objective.constrained(chains.average)[0], weights[None])
-    return float(value.nan_to_num(inf, inf))
-
-
 def _split(
     problem: Problem, share: float, rng: np.random.Generator
-) -> tuple[Problem, tuple[Any, Tensor] | None]:
+) -> tuple[Problem, tuple[Objective, Tensor] | None]:
     """The problem without some rows or clusters, and those rows with their weights."""
     if not 0 <= share <= 0.5:
         raise InputError(f"holdout must be a share from 0 to 0.5, such as 0.1, not {share!r}.")

@@ -27,17 +27,17 @@ REGIMES = {1: "the data's noise alone", 2: "the optimiser's noise alone", 3: "bo
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class Covariances:
     """Two covariances, and the Newton step from the estimate to the exact fit."""
 
     data: np.ndarray
     optimiser: np.ndarray
-    remainder: np.ndarray
+    newton_step: np.ndarray
 
     @classmethod
     def at(
         cls, problem: Problem, theta: Tensor, sampler: ComponentSampler, n_averaged: int
-    ) -> "Noise":
+    ) -> "Covariances":
         """With H the observed Hessian: H^-1 J H^-1 / n, and H^-1 V H^-1 / (T - B)."""
         objective, mass = problem.objective.as_composite(), problem.mass
         hessian = objective.jacobian(theta[None], mass[None])[0]
@@ -53,11 +53,11 @@ class Noise:
         else:
             meat = objective.component_variance(theta, squared)
         optimiser = bread @ meat @ bread * sampler.variance_factor / n_averaged
-        remainder = -objective.gradient(theta[None], mass[None])[0] @ bread
-        parts = (bread @ problem.variance(scores) @ bread, optimiser, remainder)
+        newton_step = -objective.gradient(theta[None], mass[None])[0] @ bread
+        parts = (bread @ problem.variance(scores) @ bread, optimiser, newton_step)
         return cls(*(part.cpu().numpy() for part in parts))
 
-    def covariance(self, regime: int) -> np.ndarray:
+    def in_regime(self, regime: int) -> np.ndarray:
         check_choice("regime", regime, REGIMES)
         return self.data * (regime != 2) + self.optimiser * (regime != 1)
 
@@ -65,7 +65,7 @@ class Noise:
         """Warn if the estimate is further from the exact fit than its intervals allow for."""
         own, data = np.diag(self.optimiser), np.diag(self.data)
         # A gap that is small against the data's noise does no harm.
-        gaps = np.abs(self.remainder) / np.sqrt(own + data / 16 + 1e-300)
+        gaps = np.abs(self.newton_step) / np.sqrt(own + data / 16 + 1e-300)
         far = gaps > 1.25 * -ndtri(0.0005 / len(gaps))
         if np.mean(gaps**2) > 1.5 + 10 * (2 / len(gaps)) ** 0.5:
             far |= gaps > 2
@@ -89,17 +89,17 @@ class CompositeEstimate(Estimate):
     def __init__(
         self,
         params: pd.Series,
-        noise: Noise,
+        covariances: Covariances,
         regime: int,
         lines: Sequence[str],
         step: float,
         n_steps: int,
     ) -> None:
-        root, note = root_of(noise.covariance(regime)), f"Regime {regime}: {REGIMES[regime]}"
+        root, note = root_of(covariances.in_regime(regime)), f"Regime {regime}: {REGIMES[regime]}"
         super().__init__(params, root, StudentT(), [*lines, note])
-        self._noise, self.step, self.n_steps = noise, step, n_steps
+        self._parts, self.step, self.n_steps = covariances, step, n_steps
 
     def regime(self, number: int) -> "CompositeEstimate":
         """The same estimate, with the standard errors of another regime."""
         lines = self._lines[:-1]
-        return CompositeEstimate(self.params, self._noise, number, lines, self.step, self.n_steps)
+        return CompositeEstimate(self.params, self._parts, number, lines, self.step, self.n_steps)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gms import InputError, Model
 from gms.toolkit import (
+    Capability,
     Coordinates,
     Estimate,
     Objective,
@@ -31,11 +32,11 @@ from resampling.common.needs import Needs
 from resampling.common.observations import Observations
 from resampling.common.pivots import RandomScaling
 from resampling.online.pilot import Pilot
-from resampling.online.runs import Passage
+from resampling.online.runs import Runs
 from resampling.sgd.batches import Batch
 from resampling.sgd.chains import check_step
 
-NEEDS = Needs("Parallel-t", quantiles=True, subsets=True)
+NEEDS = Needs("Parallel-t", Capability.ROW_SUBSETS)
 SCALING_NEEDS = replace(NEEDS, name="Random scaling")
 
 
@@ -106,15 +107,19 @@ class Online(Estimate, Portable):
         if observations.count < 5 * n_runs:
             raise InputError(f"{observations.count} rows are too few. Use gms.bootstrap.")
         order = observations.distinct(random_source(self.seed, 0), observations.count)
-        self._check = Pilot.of(model, observations, order, n_runs)
-        self._pilot = Pilot.none(model) if preset == "paper" else self._check
-        self._passage = Passage.begin(self._pilot, n_runs, step, batch_size)
+        self._pilot = Pilot.of(model, observations, order, n_runs)
+        if preset == "paper":  # where the pilot only checks the result
+            self._coordinates = Coordinates.shifted(model.problem.start)
+            self._runs = Runs.plain(self._coordinates.origin, n_runs, step, batch_size)
+        else:
+            self._coordinates = self._pilot.coordinates
+            self._runs = Runs.piloted(self._pilot, n_runs, step, batch_size)
         objective = model.problem.objective
         with progress_bar(len(order), "SGD", progress) as bar:
             for part in spans(len(order), chunk_size(4 * len(model.terms), order.device)):
                 self._take(objective.rows(order[part]), observations.weights_of(order[part]))
                 bar.update(part.stop - part.start)
-        self._settle()
+        self._summarise()
 
     @property
     def n_rows(self) -> int:
@@ -132,35 +137,34 @@ class Online(Estimate, Portable):
             objective, given = read
             kept = given.nonzero()[:, 0]
             self._take(objective.rows(kept), given[kept] / (self._mean_weight or 1))
-            self._settle()
+            self._summarise()
         return self
 
     def _take(self, rows: Objective, weights: Tensor | None) -> None:
-        local = rows.in_coordinates(Coordinates(self._pilot.centre, self._pilot.basis))
-        if weights is None:
-            weights = self._pilot.centre.new_ones(rows.n_rows)
-        batch = Batch.of(local, self._eta, weights)
-        self._passage = self._passage.through(batch)
+        weights = self._coordinates.centre.new_ones(rows.n_rows) if weights is None else weights
+        batch = Batch.of(rows.in_coordinates(self._coordinates), self._eta, weights)
+        self._runs = self._runs.after(batch)
 
-    def _settle(self) -> None:
-        passage, pilot = self._passage.flushed(), self._pilot
-        self._n_rows, n_runs = passage.chains.n_seen * passage.n_runs, passage.n_runs
-        estimate = (pilot.centre + pilot.basis @ passage.estimate).cpu().numpy()
+    def _summarise(self) -> None:
+        runs, description = self._runs.flushed(), self._description
+        self._n_rows, n_runs = runs.chains.n_seen * runs.n_runs, runs.n_runs
+        estimate = self._coordinates.params(runs.estimate)
+        n_pilot = self._pilot.n_rows if runs.n_pilot else 0
         pivot: Pivot = RandomScaling() if n_runs == 1 else StudentT(n_runs - 1)
         if n_runs == 1:
-            name, root = "Random scaling", root_of(passage.scaling.cpu().numpy())
+            name, root = "Random scaling", root_of(runs.scaling.cpu().numpy())
         else:
-            name, root = f"Parallel-t, {n_runs} runs", spread_of_mean(passage.runs.cpu().numpy())
+            name, root = f"Parallel-t, {n_runs} runs", spread_of_mean(runs.averages.cpu().numpy())
         line = f"{name}: {self._n_rows:,} rows in one pass of averaged SGD"
-        line += f", from an exact fit to the first {pilot.n_rows:,}" if pilot.n_rows else ""
-        description = self._description
-        if not description.smooth and 2 * pilot.n_rows > self._n_rows:
+        line += f", from an exact fit to the first {n_pilot:,}" if n_pilot else ""
+        if not description.smooth and 2 * n_pilot > self._n_rows:
             warn(
                 "Most rows went to the pilot fit, so these intervals rest on a kernel estimate of "
                 "the density and may cover too little. Add rows, or use gms.bootstrap."
             )
-        params, root = pd.Series(estimate, description.index), root @ pilot.basis.T.cpu().numpy()
-        if len(far := self._check.far_from(params)):
+        params = pd.Series(estimate.cpu().numpy(), description.index)
+        root = root @ self._coordinates.basis.T.cpu().numpy()
+        if len(far := params.index[self._pilot.far_from(estimate)]):
             warn(
                 f"The estimates of {listed(far)} are over six standard errors from an exact fit to "
                 "the first rows. SGD has not converged, or the stream is sorted, clustered or "

@@ -18,9 +18,7 @@ class Batch:
 
     @classmethod
     def of(cls, objective: Objective, eta: Tensor | None, weights: Tensor | None) -> "Batch":
-        return cls(
-            objective.with_data([materialised(array) for array in objective.data]), eta, weights
-        )
+        return cls(objective.with_data([*map(materialised, objective.data)]), eta, weights)
 
     def __len__(self) -> int:
         return self.objective.n_rows
@@ -32,9 +30,7 @@ class Batch:
     def joined(self, later: "Batch") -> "Batch":
         """A copy, which is no view of any larger batch."""
         pairs = zip(self.objective.data, later.objective.data, strict=True)
-        objective = self.objective.with_data(
-            [torch.cat([materialised(a), materialised(b)]) for a, b in pairs]
-        )
+        objective = self.objective.with_data([torch.cat([*map(materialised, p)]) for p in pairs])
         if self.weights is None or later.weights is None:
             return replace(self, objective=objective)
         return Batch(objective, self.eta, torch.cat([self.weights, later.weights]))

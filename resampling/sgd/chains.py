@@ -83,6 +83,6 @@ class Chains:
         """Forget the averages, and begin them here."""
         return replace(Chains.at(self.points), n_seen=self.n_seen)
 
-    def diverged(self, reach: float | Tensor = torch.inf) -> Tensor:
-        """Which chains are not finite, or lie further than `reach` from zero in a coordinate."""
-        return ~(self.points.abs().amax(-1) < reach)
+    def diverged(self, radius: float | Tensor = torch.inf) -> Tensor:
+        """Which chains are not finite, or lie further than `radius` from zero in a coordinate."""
+        return ~(self.points.abs().amax(-1) < radius)

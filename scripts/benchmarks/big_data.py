@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from gms.basics.coordinates import Coordinates
-
 from designs import correlated_design
 from harness import alone, on_every_core, peak_gigabytes, timed
 
@@ -66,12 +64,10 @@ def against_plain_sgd():
     def plain():
         observations = Observations.of(model)
         order = observations.distinct(np.random.default_rng(0), N)
-        pilot = Pilot.of(model, observations, order)
-        chains, schedule = Chains.at(0 * pilot.centre[None, None]), Schedule(0.1, 8000, 0.75)
+        pilot = Pilot.of(model, observations, order, 1)
+        chains, schedule = Chains.at(pilot.coordinates.origin[None]), Schedule(0.1, 8000, 0.75)
         for part in order.split(10 * size):
-            rows = model.problem.objective.rows(part).in_coordinates(
-                Coordinates(pilot.centre, pilot.basis)
-            )
+            rows = model.problem.objective.rows(part).in_coordinates(pilot.coordinates)
             batch = Batch.of(rows, None, None)
             for start in range(0, len(part), size):
                 step = batch[start : start + size]

@@ -36,15 +36,15 @@ def step_cost(table):
     import gms
     from resampling.common.observations import Observations
     from resampling.composite.components import ComponentSampler
-    from resampling.composite.descent import Descent
+    from resampling.composite.optimiser import Optimiser
     from resampling.sgd.chains import Chains, Schedule
 
     def timer(copies):
         problem = gms.ising(np.tile(table, (copies, 1))).problem
         sampler = ComponentSampler("hyper", copies * N, ITEMS)
-        descent = Descent(problem, Observations.of_rows(problem), sampler, Schedule(0.1))
+        optimiser = Optimiser(problem, Observations.of_rows(problem), sampler, Schedule(0.1))
         start, rng = Chains.at(problem.start[None]), np.random.default_rng(0)
-        return lambda: timed(descent.run, start, 4000, rng)[1] / 4000
+        return lambda: timed(optimiser.run, start, 4000, rng)[1] / 4000
 
     timers = timer(1), timer(10)
     return np.min([[run() for run in timers] for _ in range(ROUNDS)], axis=0)

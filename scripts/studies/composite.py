@@ -15,8 +15,8 @@ import gms
 import resampling
 from gms.datasets import simulate_frailty, simulate_ising
 from resampling.composite.components import ComponentSampler
-from resampling.composite.descent import Descent
-from resampling.composite.regimes import Noise
+from resampling.composite.optimiser import Optimiser
+from resampling.composite.regimes import Covariances
 from resampling.sgd.chains import Chains, Schedule
 
 from designs import grid_network
@@ -52,7 +52,7 @@ def paper_runs(models, step, sampler, rng):
     """For each length, each model's estimate and covariances."""
     problems = [model.problem for model in models]
     stacked = problems[0].objective.with_data([torch.cat([p.objective.data[0] for p in problems])])
-    descent = Descent(problems[0].on_rows(stacked), None, sampler, Schedule(step))
+    optimiser = Optimiser(problems[0].on_rows(stacked), None, sampler, Schedule(step))
     chains = Chains.at(torch.zeros(len(models), len(problems[0].terms)))
     shifts, count = N * torch.arange(len(models))[:, None], sampler.n_components
     while chains.n_seen < N * max(PASSES):
@@ -61,16 +61,20 @@ def paper_runs(models, step, sampler, rng):
         padded = [[np.pad(a, ((0, 0), (0, width - a.shape[1]))) for a in pair] for pair in draws]
         for cells, real in torch.from_numpy(np.array(padded)).permute(2, 1, 0, 3):
             gradient = partial(
-                descent.gradient, cells // count + shifts, cells % count, real.double()
+                optimiser.gradient, cells // count + shifts, cells % count, real.double()
             )
-            chains = chains.advance(gradient, 1, descent.schedule(chains.n_seen))
+            chains = chains.advance(gradient, 1, optimiser.schedule(chains.n_seen))
             chains = chains.burnt_in() if chains.n_seen == N // 4 else chains
         if chains.n_seen / N in PASSES:
             for problem, theta in zip(
                 problems, stacked.constrained(chains.average)[0], strict=True
             ):
-                noise = Noise.at(problem, theta, sampler, chains.n_averaged)
-                yield chains.n_seen // N, theta.numpy(), [noise.covariance(k) for k in (1, 2, 3)]
+                covariances = Covariances.at(problem, theta, sampler, chains.n_averaged)
+                yield (
+                    chains.n_seen // N,
+                    theta.numpy(),
+                    [covariances.in_regime(k) for k in (1, 2, 3)],
+                )
 
 
 def default_runs(models, sampling):

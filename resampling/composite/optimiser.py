@@ -13,13 +13,14 @@ from resampling.common.observations import Observations
 from resampling.composite.components import ComponentSampler
 from resampling.sgd.chains import Chains, Schedule
 
+# A step takes the draws of at most this many iterations.
 MAX_BATCH = 64
 # The preconditioner is the Hessian of this many rows for each term, or of all if they are few.
 ROWS_PER_TERM, MIN_ROWS = 50, 5000
 
 
 @dataclass(frozen=True, eq=False)
-class Descent:
+class Optimiser:
     """`inverse` preconditions the steps, which then take several iterations' draws at once."""
 
     problem: Problem
@@ -29,7 +30,7 @@ class Descent:
     inverse: Tensor | None = None
     batch_size: int | None = None
 
-    def preconditioned_at(self, free: Tensor, rng: np.random.Generator) -> "Descent":
+    def preconditioned_at(self, free: Tensor, rng: np.random.Generator) -> "Optimiser":
         objective = self.problem.objective.as_composite()
         count = min(self.observations.count, max(MIN_ROWS, ROWS_PER_TERM * len(free)))
         rows = self.observations.distinct(rng, count)
@@ -51,11 +52,10 @@ class Descent:
         for length in self.sampler.stretches(n_iterations):
             cells, real = self.sampler(rng, length)
             rows = self.observations.unit_of(cells // count)
-            components, weights = (
-                torch.from_numpy(a).to(rows.device) for a in (cells % count, real)
-            )
-            given, used = self.observations.weights_of(rows), 0
-            weights = weights.double() if given is None else weights * given
+            components, used = torch.from_numpy(cells % count).to(rows.device), 0
+            weights = torch.from_numpy(real).to(self.problem.mass)
+            if (given := self.observations.weights_of(rows)) is not None:
+                weights *= given
             while used < length:
                 size = min(self._next_size(chains.n_seen), length - used)
                 drawn = [t[used : used + size].view(1, -1) for t in (rows, components, weights)]

@@ -1,0 +1,69 @@
+"""The wild bootstrap: each row or cluster keeps its own residuals, times a random factor."""
+
+from typing import Any
+
+import torch
+
+from gms import Draws, Model
+from gms.toolkit import (
+    MIN_REMAINDER,
+    Capability,
+    Matrix,
+    Solver,
+    as_seed,
+    check_choice,
+    rowwise,
+    side_by_side,
+)
+from resampling.common.multipliers import FACTORS, random_sums, wild_multipliers
+from resampling.common.needs import Needs
+from resampling.common.results import as_draws, check_draws
+from resampling.wild import quantile
+
+NEEDS = Needs("The wild bootstrap", Capability(0), clusters=True, strata=True, grids=True)
+
+
+def wild_bootstrap(
+    model: Model,
+    n_draws: int = 1000,
+    *,
+    factors: str | None = None,
+    seed: Any = None,
+    progress: bool | None = None,
+) -> Draws:
+    """Draws that allow any heteroskedasticity, by row or by the model's clusters.
+
+    A smooth loss takes one Newton step on its scores times the factors, which for least squares
+    is the exact refit. A row's residual is first divided by the root of one minus its leverage.
+    The quantile loss is refitted exactly.
+
+    Args:
+        factors: "rademacher" (the default), "mammen", or "webb" for few clusters. Under the
+            quantile loss they disturb the gradient. By default that loss disturbs the residuals
+            where that is sound, with factors of its own.
+    """
+    NEEDS.check(model)
+    n_draws, seed, solver = check_draws("n_draws", n_draws, model), as_seed(seed), model.solver
+    name, unit = factors or "rademacher", model.sampling.unit
+    check_choice("factors", name, FACTORS)
+    multipliers = wild_multipliers(name, model.problem.units)
+    if not model.problem.objective.has(Capability.CHECK_LOSS):
+        how = f"{name.capitalize()} factors on {unit}"
+        effects = side_by_side(_influence(solver, point) for point in range(len(solver.fits)))
+        errors = random_sums(effects, n_draws, multipliers, seed, progress).cpu().numpy()
+    elif factors is None and quantile.suits_residuals(model):
+        how = "factors of -2q and 2(1 - q) on absolute residuals"
+        errors = quantile.by_residuals(model, n_draws, seed, progress)
+    else:
+        how = f"{name.capitalize()} factors on the gradients of {unit}"
+        errors = quantile.by_gradients(model, multipliers, n_draws, seed, progress)
+    return as_draws(model, errors, seed, f"Wild bootstrap: {n_draws:,} draws, {how}")
+
+
+def _influence(solver: Solver, point: int) -> Matrix:
+    """Each unit's effect on the estimate, with HC2's adjustment if the units are rows."""
+    sums = solver.problem.unit_sums(solver.linearise(point).influence)
+    if solver.problem.units.of_row is not None:
+        return sums
+    remainder = (1 - solver.leverage(point)).clamp_(min=MIN_REMAINDER).sqrt_()
+    return rowwise(torch.div, sums, remainder[:, None])
