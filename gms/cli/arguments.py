@@ -186,7 +186,6 @@ def _grid(text: str) -> float | list[float]:
 
 
 def _level(text: str) -> float:
-
     if not (re.fullmatch(r"0?\.\d+", text) and 0 < float(text) < 1):
         raise argparse.ArgumentTypeError(f"{text!r} is not a level between 0 and 1, such as 0.95")
     return float(text)

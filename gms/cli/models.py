@@ -4,8 +4,6 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
-import pandas as pd
-
 import gms
 from gms.cli.arguments import UsageError
 from gms.cli.names import NO_USE, spellings, uses
@@ -15,8 +13,8 @@ from gms.model.formulas.formula import columns_in
 
 # Each loss that has a parameter, and that parameter's flag.
 PARAMETERS = {"quantile": "quantiles", "huber": "delta", "negative-binomial": "alpha"}
-LABELS = ("cluster", "strata")
-AMOUNTS = ("weights", "frequency")
+LABEL_FLAGS = ("cluster", "strata")
+COLUMN_FLAGS = (*LABEL_FLAGS, "weights", "frequency", "offset")
 BINARY_LOSSES = ("logistic", "probit")
 
 
@@ -24,7 +22,8 @@ def build_model(arguments: Namespace) -> gms.Model:
     options = {"loss": _loss(arguments), "penalty": _penalty(arguments), "block": arguments.block}
     reading = Reading(**{field.name: getattr(arguments, field.name) for field in fields(Reading)})
     columns = _Columns(arguments)
-    table = columns.as_typed(read_table(arguments.data, reading, columns.choose))
+    table = read_table(arguments.data, reading, columns.choose)
+    table = table[list(columns.in_file.values())].set_axis(list(columns.in_file), axis=1)
     return gms.Model.from_formula(arguments.formula, table, **options, **columns.options)
 
 
@@ -56,52 +55,38 @@ def _penalty(arguments: Namespace) -> gms.ElasticNet | None:
 
 
 class _Columns:
-    """Finds the model's columns among a file's, and keeps the names under which it found them."""
+    """Finds the model's columns in a file. `in_file` takes its name for each to the file's."""
 
     def __init__(self, arguments: Namespace) -> None:
-        self.arguments = arguments
-        given = {flag: getattr(arguments, flag) for flag in (*LABELS, *AMOUNTS, "offset")}
-        self.options = {flag: name for flag, name in given.items() if name is not None}
+        self.arguments, given = arguments, vars(arguments)
+        self.options = {flag: given[flag] for flag in COLUMN_FLAGS if given[flag] is not None}
         self.in_file: dict[str, str] = {}
 
     def choose(self, names: list[str]) -> dict[str, Role]:
-        arguments, offset = self.arguments, self.options.get("offset")
-        binary = arguments.loss in BINARY_LOSSES
-        done = [*uses(arguments.formula, NO_USE if binary else Role.CODES).items()]
-        expression = offset is not None and match_name(offset, names) not in names
-        done += uses(f"I({offset})").items() if expression else ()
-        self.in_file = spellings([name for name, _ in done], names)
-        typed = list(self.in_file)
+        formula, flags = self.arguments.formula, dict(self.options)
+        is_expression = "offset" in flags and match_name(flags["offset"], names) not in names
+        offsets = [f"I({flags.pop('offset')}) ~ 1"] if is_expression else []
+        response = NO_USE if self.arguments.loss in BINARY_LOSSES else Role.CODES
+        used_as = uses([formula, *offsets], response)
+        spelt = spellings(list(used_as), names)
 
-        used, factors = columns_in(arguments.formula, typed)
-        kinds = {self._flag(flag, names): Role.LABELS for flag in LABELS if flag in self.options}
-        kinds |= dict.fromkeys(used, Role.VALUES) | dict.fromkeys(factors & {*used}, Role.FACTOR)
-        flags = AMOUNTS if expression else (*AMOUNTS, "offset")
-        amounts = [self._flag(flag, names) for flag in flags if flag in self.options]
-        inside = columns_in(f"I({offset}) ~ 1", typed)[0] if expression else []
-        kinds |= dict.fromkeys([*amounts, *inside], Role.VALUES)
-        self.in_file = {
-            name: self.in_file.get(name, name) for name in [*typed, *kinds] if name in kinds
-        }
+        used, factors = columns_in(formula, list(spelt))
+        kinds = {name: Role.FACTOR if name in factors else Role.VALUES for name in used}
+        for offset in offsets:
+            kinds |= dict.fromkeys(columns_in(offset, list(spelt))[0], Role.VALUES)
+        for flag, typed in flags.items():
+            column = match_name(typed, names)
+            name = self.options[flag] = next((way for way in spelt if spelt[way] == column), column)
+            if flag in LABEL_FLAGS:
+                kinds.setdefault(name, Role.LABELS)
+            else:
+                kinds[name], used_as[name] = Role.VALUES, used_as.get(name, NO_USE) | Role.CODES
+        self.in_file = {name: spelt.get(name, name) for name in [*spelt, *kinds] if name in kinds}
+
         roles = {self.in_file[name]: kind for name, kind in kinds.items()}
-
-        done += [(name, Role.CODES) for name in amounts]
-        named = dict(done)
-        done += [(name, Role.TERM) for name in used if name not in named]  # by the dot
-        for name, use in done:
-            if name in self.in_file:
-                roles[self.in_file[name]] |= use
-        for name in (match_name(name, names) for name in arguments.numeric or ()):
+        for name, column in self.in_file.items():
+            # A column that is used without being named is a term of the dot.
+            roles[column] |= used_as.get(name, Role.TERM if name in used else NO_USE)
+        for name in (match_name(name, names) for name in self.arguments.numeric or ()):
             roles[name] = roles.get(name, Role.VALUES) | Role.STORED
         return {name: roles[name] for name in [*names, *roles] if name in roles}
-
-    def as_typed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """In the file's order, which is that of `y ~ .`."""
-        return table[list(self.in_file.values())].set_axis(list(self.in_file), axis=1)
-
-    def _flag(self, flag: str, names: list[str]) -> str:
-        """The flag's column, under the formula's spelling if it has one."""
-        column = match_name(self.options[flag], names)
-        ways = (way for way, name in self.in_file.items() if name == column)
-        self.options[flag] = next(ways, column)
-        return str(self.options[flag])

@@ -3,7 +3,9 @@
 import ast
 import builtins
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
@@ -20,27 +22,26 @@ SHIFTS = ("lag", "shift")
 NO_USE = Role(0)
 
 
-def uses(formula: str, response: Role = NO_USE) -> dict[str, Role]:
+def uses(formulas: list[str], response: Role) -> dict[str, Role]:
     """Each name that may be a column, and what is done with it. The dot counts as a name.
 
-    >>> {name: use.name for name, use in uses("y ~ a + log(b) + I(c == 'x')", Role.CODES).items()}
+    >>> {name: use.name for name, use in uses(["y ~ a + I(b * (c == 'x'))"], Role.CODES).items()}
     {'y': 'CODES', 'a': 'TERM', 'b': 'CODES', 'c': 'NAMES'}
     """
-    found: dict[str, Role] = {}
-    alone = response
-    try:
-        for token in tokenize(formula):
-            kind = token.kind.value if token.kind else None
-            if kind == "operator" and "~" in token.token:
-                alone = Role.TERM
-            if kind == "python":
-                for name, use in _inside(token.token):
-                    found[name] = found.get(name, NO_USE) | use
-            elif kind == "name" or token.token == ".":
-                found[token.token] = found.get(token.token, NO_USE) | alone
-    except (FormulaicError, SyntaxError):
-        pass  # the model says what is wrong with the formula
-    return found
+    found: dict[str, Role] = defaultdict(lambda: NO_USE)
+    for formula in formulas:
+        alone = response
+        with suppress(FormulaicError, SyntaxError):  # the model says what is wrong with a formula
+            for token in tokenize(formula):
+                kind = token.kind.value if token.kind else None
+                if kind == "operator" and "~" in token.token:
+                    alone = Role.TERM
+                if kind == "python":
+                    for name, use in _inside(token.token):
+                        found[name] |= use
+                elif kind == "name" or token.token == ".":
+                    found[token.token] |= alone
+    return dict(found)
 
 
 def spellings(typed: list[str], names: list[str]) -> dict[str, str]:
@@ -49,7 +50,7 @@ def spellings(typed: list[str], names: list[str]) -> dict[str, str]:
     The column takes the spelling that was typed, so the formula itself is never rewritten.
     """
     meant: dict[str, list[str]] = {}
-    for name in dict.fromkeys(typed):
+    for name in typed:
         meant.setdefault(match_name(name, names), []).append(name)
     twice = [ways for name, ways in meant.items() if len(ways) > 1 and name in names]
     if twice and "." in typed:  # the dot would take the column once for each spelling

@@ -262,3 +262,11 @@ def test_formulas_are_read_if_they_were_calculated_and_named_if_not(run):
     assert read(workbook(rows, edits=calculated))["y"].tolist() == [5, 0, 7]
     empty_text = [(b'<c r="B3"', b'<c r="B3" t="str"')]
     assert read(workbook(rows, edits=empty_text))["y"].dropna().tolist() == [5, 7]
+
+
+@pytest.mark.parametrize(
+    ("base", "flags", "code"), [("'fully'", "", 5), ("'3'", "", 3), ("5", "--numeric agree", 5)]
+)
+def test_any_level_of_a_partly_labelled_column_can_be_the_base(run, base, flags, code):
+    found, _ = run(f'survey.dta "y ~ C(agree, Treatment({base}))" {flags}')
+    assert found["Intercept"] == pytest.approx(SURVEY["y"][SURVEY["agree"] == code].mean())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gms.basics.errors import InputError
 from gms.cli.tables.cells import tidy
-from gms.cli.tables.options import RawTable, most_rows, too_many_rows
+from gms.cli.tables.options import RawTable, check_rows
 
 
 @contextmanager
@@ -33,20 +33,14 @@ def open_parquet(content: bytes) -> RawTable:
         file = parquet.ParquetFile(BufferReader(content), page_checksum_verification=True)
         stored = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
 
-    def fetch(positions: list[int]) -> list[pd.Series]:
+    def fetch(positions: list[int]) -> pd.DataFrame:
         names = [stored[position] for position in positions]
         with parsing("Parquet", "pyarrow"):
-            if file.metadata.num_rows > most_rows(len(names)):
-                raise too_many_rows(len(names))
+            check_rows(file.metadata.num_rows, len(names))
             table = file.read(names, use_threads=False)
             table.validate(full=True)
             # As floats, long identifiers with gaps among them would lose their last digits.
             frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
-            return numbered(frame, names)
+            return frame[names].set_axis(range(1, len(frame) + 1))
 
     return RawTable([str(tidy(name)) for name in stored], fetch)
-
-
-def numbered(frame: pd.DataFrame, names: list[str]) -> list[pd.Series]:
-    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    return [frame[name] for name in names]

@@ -51,9 +51,8 @@ def tidy(cell: Any) -> Cell:
 
 def is_word(cell: Cell) -> bool:
     text = tidy(cell)
-    if not isinstance(text, str):
-        return False
-    return text.lower() not in MISSING_NUMBER and not numerals.is_number(text)
+    is_text = isinstance(text, str) and text.lower() not in MISSING_NUMBER
+    return is_text and not numerals.is_number(str(text))
 
 
 def whole_if_possible(numbers: pd.Series) -> pd.Series:
@@ -87,11 +86,9 @@ class _Column:
         """A cell with no meaning is missing."""
         return pd.Series(list(map(meanings.get, self.cells)), self.index, dtype=dtype)
 
-    def refusal(self, cell: Cell, cause: str) -> InputError:
-        shown = cell[:40] if isinstance(cell, str) else cell
-        return InputError(
-            f"Column {self.name!r} has {shown!r} in row {self.first_row[cell]}, {cause}"
-        )
+    def refusal(self, cell: str, cause: str) -> InputError:
+        row = self.first_row[cell]
+        return InputError(f"Column {self.name!r} has {cell[:40]!r} in row {row}, {cause}")
 
 
 class ColumnReader:
@@ -103,7 +100,8 @@ class ColumnReader:
         self.missing_codes = [numerals.value(code, ".") for code in codes]
 
     def __call__(self, name: str, values: pd.Series, role: Role) -> pd.Series:
-        if _is_typed(values):
+        # A binary file may already have said what the column is.
+        if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "biufmM":
             codes = self.missing_codes
             if values.dtype == np.float32:  # which holds -99.9 only roughly
                 codes = [float(np.float32(code)) for code in codes]
@@ -185,7 +183,10 @@ class ColumnReader:
         for word in words:
             check_decoded(word, column.first_row[word])
         if not words:
-            raise self._mixed_marks(column, texts)
+            usual = max(numerals.MARKS, key=lambda mark: sum(mark in text for text in texts))
+            mark = self.reading.decimal or usual
+            odd = next(text for text in texts if not numerals.fitting_marks([text], mark))
+            raise column.refusal(odd, f"but its decimal mark is {mark!r}. Use one mark throughout.")
         if has_numbers or len(words) < len(texts):
             raise column.refusal(
                 words[0],
@@ -197,17 +198,6 @@ class ColumnReader:
             raise column.refusal(
                 dressed[0], f"which is not a plain number. Save numbers alone, {factor}"
             )
-
-    def _mixed_marks(self, column: _Column, texts: list[str]) -> InputError:
-        counts = {mark: sum(mark in text for text in texts) for mark in numerals.MARKS}
-        mark = self.reading.decimal or max(counts, key=counts.__getitem__)
-        odd = next(text for text in texts if not numerals.fitting_marks([text], mark))
-        return column.refusal(odd, f"but its decimal mark is {mark!r}. Use one mark throughout.")
-
-
-def _is_typed(values: pd.Series) -> bool:
-    """Whether a binary file has already said what the column is."""
-    return isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "biufmM"
 
 
 def _are_codes(labels: Collection[Cell]) -> bool:

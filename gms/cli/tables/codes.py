@@ -59,14 +59,14 @@ def decode(
     is_text = values.dtype == object
     if coding.calendar and not is_text and Role.STORED not in role:
         return _dates(name, convert(name, values, role), coding.calendar, role)
-    if not coding.labels:
+    if not (labels := coding.labels):
         return convert(name, values, role)
-    labels = coding.labels
     any_labelled = values.isin(list(labels)).any()
     named = convert.missing if convert.reading.missing is not None else {""}
     absent = [code for code, label in labels.items() if tidy(label) in named]
-    values = values.mask(values.isin([*absent, *named])) if is_text else values
-    if not is_text:
+    if is_text:
+        values = values.mask(values.isin([*absent, *named]))
+    else:
         values = convert(name, values.mask(values.isin(absent)), role)
     complete = values.dropna().isin(list(labels)).all()
     as_codes = bool(role & (Role.CODES | Role.STORED))
@@ -107,12 +107,10 @@ def _dates(name: str, counts: pd.Series, calendar: Calendar, role: Role) -> pd.S
 def _factor(values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     """Levels in the order of their codes. Codes that share a label stay apart."""
     positions, codes = pd.factorize(values, sort=True)
-    names = [labels.get(code, str(code).removesuffix(".0")) for code in codes]
-    counts = Counter(names)
-    levels = [
-        f"{name} ({str(code).removesuffix('.0')})" if counts[name] > 1 else name
-        for name, code in zip(names, codes, strict=True)
-    ]
+    spelt = [str(code).removesuffix(".0") for code in codes]
+    names = [*map(labels.get, codes, spelt)]
+    counts, pairs = Counter(names), zip(names, spelt, strict=True)
+    levels = [f"{name} ({text})" if counts[name] > 1 else name for name, text in pairs]
     return pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True), values.index)
 
 

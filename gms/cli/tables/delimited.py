@@ -10,7 +10,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 from gms.basics.errors import InputError
@@ -30,38 +31,31 @@ SEPARATORS = "\t;,|"
 EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?\s*')
 
 
-@dataclass(frozen=True)
-class _Text:
-    content: bytes
-    encoding: str
+def _lines(content: bytes, encoding: str) -> Iterator[str]:
+    # Undecodable bytes are kept, and refused only if they turn up in a cell that is used.
+    try:
+        yield from io.TextIOWrapper(io.BytesIO(content), encoding, "surrogateescape", newline="")
+    except (UnicodeError, LookupError) as error:
+        message = f"The table cannot be read as {encoding} ({error}). Check --encoding."
+        raise InputError(message) from None
 
-    def lines(self) -> Iterator[str]:
-        # Undecodable bytes are kept, and refused only if they turn up in a cell that is used.
-        stream = io.BytesIO(self.content)
-        try:
-            yield from io.TextIOWrapper(stream, self.encoding, "surrogateescape", newline="")
-        except (UnicodeError, LookupError) as error:
-            raise InputError(
-                f"The table cannot be read as {self.encoding} ({error}). Check --encoding."
-            ) from None
 
-    def rows(self, separator: str) -> Iterator[layout.Row]:
-        number = 0
-        reader = csv.reader(self.lines(), delimiter=separator, skipinitialspace=True, strict=True)
-        try:
-            for number, cells in enumerate(reader, 1):
-                yield number, cells
-        except csv.Error as error:
-            raise InputError(
-                f"Row {number + 1} cannot be split into cells ({error}). Look there for a stray "
-                "quotation mark, or pass --separator."
-            ) from None
+def _rows(lines: Iterator[str], separator: str) -> Iterator[layout.Row]:
+    number, reader = 0, csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        for number, cells in enumerate(reader, 1):
+            yield number, cells
+    except csv.Error as error:
+        raise InputError(
+            f"Row {number + 1} cannot be split into cells ({error}). Look there for a stray "
+            "quotation mark, or pass --separator."
+        ) from None
 
 
 def open_delimited(content: bytes, reading: Reading) -> RawTable:
     marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
-    text = _Text(content, marked or reading.encoding or "utf-8")
-    lines = list(islice(text.lines(), layout.FIRST_ROWS))
+    text = partial(_lines, content, marked or reading.encoding or "utf-8")
+    lines = list(islice(text(), layout.FIRST_ROWS))
     if lines and lines[0].count("\0") > 1:
         raise InputError(
             "The table is not text, xlsx, Parquet, Stata, SPSS or SAS. If it is UTF-16 with no "
@@ -69,10 +63,10 @@ def open_delimited(content: bytes, reading: Reading) -> RawTable:
         )
     hint = EXCEL_HINT.fullmatch(lines[0]) if lines else None
     separator = reading.separator or (hint[1] if hint else _separator(lines))
-    head = layout.find_head(text.rows(separator), reading.header_row)
+    head = layout.find_head(_rows(text(), separator), reading.header_row)
     if _has_row_names(head, lines):
         head = replace(head, names=["", *head.names])
-    table = layout.table_of(head, lambda: _even(text.rows(separator), head))
+    table = layout.table_of(head, lambda: _even(_rows(text(), separator), head))
     return replace(table, separator=separator)
 
 

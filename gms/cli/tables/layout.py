@@ -10,7 +10,7 @@ import pandas as pd
 
 from gms.basics.errors import InputError
 from gms.cli.tables.cells import check_decoded, is_word, tidy
-from gms.cli.tables.options import Cell, RawTable, most_rows, too_many_rows
+from gms.cli.tables.options import Cell, RawTable, check_rows, most_rows
 
 # A row's number, as a spreadsheet shows it, and its cells.
 Row = tuple[int, Sequence[Cell]]
@@ -66,19 +66,16 @@ def _header(rows: list[Row]) -> Row:
 def table_of(head: Head, body: Callable[[], Iterator[Row]]) -> RawTable:
     """`body` gives the rows below the header afresh. Only the wanted cells are kept."""
 
-    def fetch(positions: list[int]) -> list[pd.Series]:
+    def fetch(positions: list[int]) -> pd.DataFrame:
         numbers, kept, cells = [], [], []
-        most, width = most_rows(len(positions)), len(head.names)
-        for number, row in islice(body(), most + 1):
-            cells = [*row, *[""] * (width - len(row))]
+        for number, row in islice(body(), most_rows(len(positions)) + 1):
+            cells = [*row, *[""] * (len(head.names) - len(row))]
             numbers.append(number)
             kept.append(tuple(map(cells.__getitem__, positions)))
-        if len(numbers) > most:
-            raise too_many_rows(len(positions))
+        check_rows(len(numbers), len(positions))
         if numbers:
             _check_not_totals(numbers[-1], cells, head.rows[: len(numbers) - 1])
-        index = pd.Index(numbers, dtype=np.int64)
-        return [pd.Series(column, index, dtype=object) for column in zip(*kept, strict=True)]
+        return pd.DataFrame(kept, numbers, dtype=object)
 
     return RawTable(head.names, fetch, head.rows)
 
@@ -86,9 +83,8 @@ def table_of(head: Head, body: Callable[[], Iterator[Row]]) -> RawTable:
 def _check_not_totals(number: int, cells: Sequence[Cell], others: list[Sequence[Cell]]) -> None:
     """The last row is one of totals if it starts with a word for them that no other row has."""
     position, label = next((j, cell) for j, cell in enumerate(cells) if str(cell).strip())
-    if TOTAL.fullmatch(str(label).strip()) and not any(
-        label in row[position : position + 1] for row in others
-    ):
+    elsewhere = (label in row[position : position + 1] for row in others)
+    if TOTAL.fullmatch(str(label).strip()) and not any(elsewhere):
         raise InputError(f"Row {number} is labelled {label!r}, and is not data. Delete it.")
 
 

@@ -55,14 +55,14 @@ class RawTable:
     """A file's column names, and a way to get the columns that are wanted.
 
     Attributes:
-        fetch: from columns' positions to their cells, indexed by row number.
+        fetch: from columns' positions to a table of their cells, indexed by row number.
         first_rows: some rows of every column, as evidence of how numbers are written.
         separator: that of a text file.
         codings: the value labels and date formats of a file that has them, by column.
     """
 
     names: list[str]
-    fetch: Callable[[list[int]], list[pd.Series]]
+    fetch: Callable[[list[int]], pd.DataFrame]
     first_rows: Sequence[Sequence[Cell]] = ()
     separator: str | None = None
     codings: Mapping[str, "Coding"] = field(default_factory=dict)
@@ -90,8 +90,9 @@ def most_rows(n_columns: int) -> int:
     return limits.memory_budget() // (CELL_BYTES * max(n_columns, 1))
 
 
-def too_many_rows(n_columns: int) -> InputError:
-    return InputError(
-        f"The table is above the limit of {most_rows(n_columns):,} rows of {n_columns} columns "
-        "that this machine's memory allows."
-    )
+def check_rows(n_rows: int, n_columns: int) -> None:
+    if n_rows > (most := most_rows(n_columns)):
+        raise InputError(
+            f"The table is above the limit of {most:,} rows of {n_columns} columns that this "
+            "machine's memory allows."
+        )

@@ -40,15 +40,14 @@ def read_table(path: Path, reading: Reading, choose: Chooser | None = None) -> p
     if repeated := [name for name in roles if raw.names.count(name) > 1]:
         raise InputError(f"The table has more than one column named {listed(repeated)}.")
     columns = raw.fetch([raw.names.index(name) for name in roles])
-    if not columns or columns[0].empty:
+    if columns.empty:
         raise InputError("The table has no rows of data.")
-    convert = ColumnReader(reading, raw)
-    converted = {}
-    for (name, role), cells in zip(roles.items(), columns, strict=True):
-        coding = raw.codings.get(name)
-        converted[name] = (
-            decode(name, cells, coding, role, convert) if coding else convert(name, cells, role)
-        )
+    convert, converted = ColumnReader(reading, raw), {}
+    for (name, role), (_, cells) in zip(roles.items(), columns.items(), strict=True):
+        if coding := raw.codings.get(name):
+            converted[name] = decode(name, cells, coding, role, convert)
+        else:
+            converted[name] = convert(name, cells, role)
     table = pd.DataFrame(converted)
     layout.check_no_sums(table)
     return table

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.errors import InputError, warn
-from gms.cli.tables.binary import numbered, parsing
+from gms.cli.tables.binary import parsing
 from gms.cli.tables.cells import whole_if_possible
 from gms.cli.tables.codes import Calendar, Coding
-from gms.cli.tables.options import RawTable, Reading, most_rows, too_many_rows
+from gms.cli.tables.options import RawTable, Reading, check_rows, most_rows
 
 # Each package's display formats for dates, and what the stored number then counts.
 CALENDARS = {
@@ -71,20 +71,18 @@ def open_statistical(content: bytes, form: Format, reading: Reading) -> RawTable
     header = _read(content, form, reading.encoding, metadataonly=True)[1]
     stored = list(header.column_names)
 
-    def fetch(positions: list[int]) -> list[pd.Series]:
-        names, most = [stored[position] for position in positions], most_rows(len(positions))
+    def fetch(positions: list[int]) -> pd.DataFrame:
+        names = [stored[position] for position in positions]
         claimed = header.number_rows or 0  # not every format states it
-        if claimed > most:
-            raise too_many_rows(len(names))
-        limit = 0 if claimed else most + 1
+        check_rows(claimed, len(names))
+        limit = 0 if claimed else most_rows(len(names)) + 1
         cells = _read(content, form, reading.encoding, usecols=names, row_limit=limit)[0]
         with parsing(form.package, "pyreadstat"):
             frame = pd.DataFrame({name: _typed(cells[name], name, form, header) for name in names})
-        if len(frame) > most:
-            raise too_many_rows(len(names))
+        check_rows(len(frame), len(names))
         if len(frame) < claimed:
             raise InputError(f"The table is cut off after {len(frame):,} of its {claimed:,} rows.")
-        return numbered(frame, names)
+        return frame.set_axis(range(1, len(frame) + 1))
 
     return RawTable(stored, fetch, codings={name: _coding(name, form, header) for name in stored})
 
@@ -94,18 +92,15 @@ def _read(content: bytes, form: Format, encoding: str | None, **options: Any) ->
     with parsing(form.package, "pyreadstat"):
         import pyreadstat
 
-        given = {"encoding": encoding} if encoding and form is not FORMATS[".por"] else {}
+        takes_encoding = encoding and form is not FORMATS[".por"]
+        given: dict[str, Any] = {"encoding": encoding} if takes_encoding else {}
         # pyreadstat knows only some of the formats for dates, so they are converted later.
-        parse = partial(
-            getattr(pyreadstat, form.function), disable_datetime_conversion=True, **given
-        )
+        given |= {"disable_datetime_conversion": True, "output_format": "dict", **options}
+        job = partial(getattr(pyreadstat, form.function), io.BytesIO(content), **given)
         try:
-            job = partial(parse, io.BytesIO(content), output_format="dict", **options)
             return _apart(job) if form is FORMATS[".sav"] else job()
         except BrokenProcessPool:
-            raise InputError(
-                f"The table cannot be read as {form.package}: it is damaged."
-            ) from None
+            raise InputError("The table cannot be read as SPSS: it is damaged.") from None
         except (UnicodeError, pyreadstat.ReadstatError) as error:
             if not (isinstance(error, UnicodeError) or re.search("encoding|character", str(error))):
                 raise

@@ -46,7 +46,7 @@ def open_workbook(content: bytes, reading: Reading) -> RawTable:
     if any(row == head.number for row, _ in marks.uncalculated):
         warn(f"Row {head.number} has names that are uncalculated formulas. {RECALCULATE}")
 
-    def fetch(positions: list[int]) -> list[pd.Series]:
+    def fetch(positions: list[int]) -> pd.DataFrame:
         for position in positions:
             _check_column(position, head, marks)
         return table.fetch(positions)
