@@ -257,7 +257,7 @@ def test_numbers_are_read_to_the_last_digit(read):
 
 
 def test_tables_above_the_limits_are_refused(read, monkeypatch):
-    monkeypatch.setattr(gms.limits, "memory_budget", lambda: 20_000)
+    monkeypatch.setattr("gms.basics.limits.memory_budget", lambda: 20_000)
     long = pd.DataFrame({"y": [1] * 2000})
     for content in ("y\n" + "1\n" * 20_000, workbook(data=[["y"]] + [[1]] * 2000)):
         with pytest.raises(gms.InputError, match=r"above the limit.* 20,000 bytes"):
