@@ -137,7 +137,7 @@ def test_a_stream_takes_constant_memory():
     result = resampling.random_scaling(gms.Model(rng.normal(size=(1000, 2)), rng.normal(size=1000)))
     for _ in range(5):
         result.update(rng.normal(size=(40_000, 2)), rng.normal(size=40_000))
-        assert len(pickle.dumps(result._passage)) < 20_000
+        assert len(pickle.dumps(result._runs)) < 20_000
     assert result.n_rows == 201_000
 
 
