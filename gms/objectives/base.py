@@ -151,16 +151,9 @@ class Objective(ABC):
         """
         return self
 
-    def information_rows(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
-        """(n, p) rows whose outer products stand for each row's information.
-
-        A set of rows determines every term only if these have full rank.
-        """
-        return self.scores(theta, eta)
-
     def support(self, theta: Tensor, bread: Tensor, eta: Tensor | None = None) -> Matrix:
         """What each row tells about each of k directions that weights could lose, as (n, k)."""
-        rows = self.information_rows(theta, eta)
+        rows = self.scores(theta, eta)
         return rowwise(lambda block: torch.cat([block, block @ bread], dim=1).square_(), rows)
 
     def check_estimate(self, theta: Tensor, se: Tensor, eta: float | None = None) -> None:  # noqa: B027

@@ -110,9 +110,6 @@ class Regression(PredictorObjective):
         curvature = 1 if location else (mass @ self.curvatures(theta[None], eta)[0]).abs()
         return (curvature * mass @ rowwise(torch.square, self.matrix)).sqrt()
 
-    def information_rows(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
-        return rowwise(torch.mul, self.matrix, self.curvatures(theta[None], eta).abs_().sqrt_().T)
-
     def support(self, theta: Tensor, bread: Tensor, eta: Tensor | None = None) -> Matrix:
         runs = _dummy_runs(self.matrix)
 

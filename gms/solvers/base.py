@@ -64,6 +64,10 @@ class Solver(ABC):
         """Centred at the fit and whitened there; or only rescaled, where zeros must stay zeros."""
         return Coordinates(self.fits[point], self.linearise(point).root)
 
+    def root(self, point: int) -> Tensor:
+        """`linearise(point).root`, which spares a smooth fit its scores."""
+        return self.linearise(point).root if self.problem.sparse else self.coordinates(point).basis
+
     def sandwich(self, points: range) -> Tensor:
         """The joint covariance of the estimates at some grid points."""
         return self.problem.variance(side_by_side(self.linearise(k).influence for k in points))
@@ -95,7 +99,7 @@ class Solver(ABC):
         problem = self.problem
         if not problem.objective.has(Capability.LEVERAGE):
             return torch.zeros_like(problem.mass)
-        whitened = problem.objective.as_regression().matrix @ self.linearise(point).root
+        whitened = problem.objective.as_regression().matrix @ self.root(point)
         lengths = squared_lengths(whitened).mul_(self.row_curvatures(point))
         return lengths.mul_(problem.mass).div_(problem.frequency)
 

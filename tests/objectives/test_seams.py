@@ -10,14 +10,12 @@ import torch
 import gms
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.grid import Grid
 from gms.designs import blocks
 from gms.designs.design import Design
 from gms.losses import Loss, PredictorLoss
 from gms.objectives.base import Objective
 from gms.objectives.predictors import PredictorObjective
-from gms.solvers import Linearisation, Problem, solver_for
-from gms.weights.units import Units
+from gms.solvers import Linearisation
 
 from references import in_se
 
@@ -28,10 +26,7 @@ W = RNG.exponential(size=(5, N))
 
 
 def solver_of(objective, n_terms):
-    ones = torch.ones(N, dtype=torch.float64)
-    terms, cpu = [f"x{j}" for j in range(n_terms)], torch.device("cpu")
-    start = ones[:n_terms] * 0
-    return solver_for(Problem(objective, ones / N, ones, Units(N), terms, Grid(), start, cpu))
+    return gms.Model.from_objective(objective, [f"x{j}" for j in range(n_terms)]).solver
 
 
 class Multinomial(PredictorLoss):
@@ -104,6 +99,9 @@ def test_a_loss_that_is_no_sum_over_rows_is_solved_and_never_split():
     assert in_se(found.numpy(), refits, peer.bse) < 0.01
     with pytest.raises(gms.InputError, match="not a sum over independent rows"):
         objective.rows(torch.arange(10))
+    ridge = gms.Model.from_objective(objective, ["a", "b"], penalty=gms.Ridge([0.1, 0.01]))
+    with pytest.raises(gms.InputError, match="Cross-validation does not apply"):
+        gms.cross_validate(ridge, 5)
 
 
 def test_a_jacobian_need_not_be_symmetric():

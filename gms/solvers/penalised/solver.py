@@ -31,7 +31,7 @@ class PenalisedSolver(Solver):
 
     needs = Capability.VALUE | Capability.SMOOTH
     name = "A penalty"
-    remedy = option("gms.Huber", "--loss huber") + " for a robust penalised fit"
+    remedy = "a smooth loss, such as " + option("gms.Huber", "--loss huber") + " for a robust fit"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -14,7 +14,8 @@ from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
 from gms.basics.devices import bfloat16_pays, chunk_size, spans
 from gms.basics.grid import Setting
-from gms.designs.blocks import Matrix
+from gms.designs.blocks import Matrix, rowwise
+from gms.designs.design import Design
 from gms.objectives.base import Objective
 from gms.solvers.fitting import typical_variance
 from gms.solvers.lbfgs import Lbfgs
@@ -23,7 +24,7 @@ from gms.solvers.problem import Problem
 from gms.solvers.smooth.rank import NEGLIGIBLE_WEIGHT, RankCheck
 from gms.solvers.smooth.support import LeveragePoints, Support
 from gms.solvers.solution import Solution, Status
-from gms.solvers.whitening import flat_terms
+from gms.solvers.whitening import flat_terms, inverse_root
 
 # A draw takes its last step once its gradient is below this, in standard errors, on every term.
 TOLERANCE = 0.007
@@ -59,7 +60,7 @@ class LocalProblem:
         self._choose_precisions(spread[None])
         by_row = problem.objective.support(fit.centre, basis @ basis.T, eta)
         self.support = Support(by_row, mass, self.coarse_dtype, self.device)
-        self.levers = LeveragePoints(self._information_rows(), mass, self.device)
+        self.levers = LeveragePoints(self._information_rows(scores), mass, self.device)
         uniform = bool((mass == mass[0]).all())
         self.factors = None if uniform else (mass * len(mass)).to(self.dtype).to(self.device)
 
@@ -67,8 +68,15 @@ class LocalProblem:
     def rank_check(self) -> RankCheck:
         return RankCheck(self._information_rows(), self.problem.mass, self.device)
 
-    def _information_rows(self) -> Matrix:
-        return self.exact.information_rows(self.fit.origin[0], self.eta)
+    def _information_rows(self, scores: Matrix | None = None) -> Matrix:
+        """Whitened rows that have full rank on just those sets of rows that determine the terms."""
+        origin, mass = self.fit.origin, self.problem.mass
+        if self.exact.has(Capability.LEVERAGE):
+            regression = self.exact.as_regression()
+            sizes = regression.curvatures(origin, self.eta).abs_().sqrt_()
+            return rowwise(torch.mul, regression.matrix, sizes.T)
+        scores = self.exact.scores(origin[0], self.eta) if scores is None else scores
+        return scores @ inverse_root(Design.of(scores).gram(mass[None])[0])
 
     def _choose_precisions(self, trial: Tensor) -> None:
         """Use a precision only if its rounding at a trial point is far below the tolerance."""
@@ -163,9 +171,9 @@ class LocalProblem:
 
     def _support(self, weights: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
         """The least share of information that each draw keeps, (B, 1), and if it is enough."""
-        support = torch.minimum(
-            self.support.least(weights) / means, self.levers.least(weights, means)
-        )
+        support = self.support.least(weights) / means
+        if self.levers.parts.numel():
+            support = support.minimum(self.levers.least(weights, means))
         effective_share = (weights.sum(1) / weights.norm(dim=1)).square()[:, None] / weights.shape[
             1
         ]

@@ -14,8 +14,10 @@ from gms.solvers.newton import exceeds
 
 # A weight this far below the mean counts as leaving its row out.
 NEGLIGIBLE_WEIGHT = 1e-4
-# The proof uses a sample of this many rows for each term, and first tries a tenth of them.
+# The proof uses a sample of this many rows for each term, and some more.
 ROWS_PER_TERM, SPARE_ROWS = 30, 100
+# It first tries only a few more rows than terms, which is enough unless the design is discrete.
+FEW_PER_TERM, FEW_SPARE = 1.2, 15
 # With rows of length one, a smaller eigenvalue may be single-precision rounding.
 LEAST_EIGENVALUE = 1e-3
 
@@ -31,28 +33,33 @@ class RankCheck:
         chosen = (leverage / dice.to(leverage)).topk(count).indices
         sample = materialised(take_rows(rows, chosen))
         self.rows = chosen.to(device)
-        self.directions = (sample / sample.norm(dim=1, keepdim=True)).float().to(device)
+        # A row of zeros comes first, to stand for any that a draw lacks.
+        directions = torch.nn.functional.pad(
+            sample / sample.norm(dim=1, keepdim=True), (0, 0, 1, 0)
+        )
+        self.directions = directions.float().to(device)
 
     def __call__(self, weights: Tensor, means: Tensor) -> Tensor:
         """Which (B, n) weight vectors, with these (B, 1) means, are shown to keep full rank."""
-        kept = weights.index_select(1, self.rows) > NEGLIGIBLE_WEIGHT * means
-        shown = kept.all(1)
-        n_rows, n_terms = self.directions.shape
-        few = min(n_rows, (ROWS_PER_TERM * n_terms + SPARE_ROWS) // 10)
+        kept = weights.gather(1, self.rows.expand(len(weights), -1)) > NEGLIGIBLE_WEIGHT * means
+        shown = torch.zeros_like(kept[:, 0])
+        n_rows, n_terms = len(self.rows), self.directions.shape[1]
+        few = min(n_rows, int(FEW_PER_TERM * n_terms) + FEW_SPARE)
         # Rows that several draws all keep prove it for all of those at once.
-        share = min(max(float(kept.float().mean()), 0.01), 0.999)
-        together = min(1 + int(log(few / n_rows) / log(share)), len(kept))
-        for size, count in ((together, few), (1, n_rows)):
+        share = min(max(float(kept[:8].float().mean()), 0.01), 0.999)
+        together = min(max(int(log(few / n_rows) / log(share)), 1), len(kept))
+        for size, count in ((together, few), (1, min(3 * few, n_rows)), (1, n_rows)):
             left = (~shown).nonzero()[:, 0]
             n_groups = chunk_size(count * n_terms, kept.device)
             for draws in left.split(size * n_groups) if len(left) else ():
                 padded = torch.cat([draws, draws[-1:].expand(-len(draws) % size)])
-                common = kept[padded].view(-1, size, n_rows).all(1)
-                shown[padded] = self._spans(common, count).repeat_interleave(size)
+                common = kept.index_select(0, padded).view(torch.uint8).view(-1, size, n_rows)
+                shown[padded] = self._spans(common.amin(1), count).repeat_interleave(size)
         return shown
 
     def _spans(self, kept: Tensor, count: int) -> Tensor:
         """Whether the first `count` rows that each of (G, rows) masks keeps have full rank."""
-        mask, rows = kept.float().sort(dim=1, descending=True, stable=True)
-        directions = self.directions[rows[:, :count]].mul_(mask[:, :count, None])
+        wanted = torch.arange(1, count + 1, device=kept.device).repeat(len(kept), 1)
+        rows = (torch.searchsorted(kept.cumsum(1), wanted) + 1) % len(self.directions)
+        directions = self.directions.index_select(0, rows.flatten()).view(*rows.shape, -1)
         return exceeds(directions.mT @ directions, LEAST_EIGENVALUE)

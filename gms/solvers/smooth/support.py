@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from gms.designs.blocks import Matrix, materialised, rowwise, squared_lengths, sum_blocks, take_rows
 
@@ -9,6 +10,8 @@ from gms.designs.blocks import Matrix, materialised, rowwise, squared_lengths, s
 ROWS_PER_DIRECTION = 400
 # Rows with this multiple of the mean leverage, and a little more, may hold up a direction alone.
 HIGH_LEVERAGE, LEVERAGE_MARGIN = 4, 0.05
+# They do so if they have this share of its information.
+ALONE = 0.95
 POWER_STEPS = 8
 
 
@@ -37,26 +40,24 @@ class Support:
 
 
 class LeveragePoints:
-    """A few rows can decide a direction that is no single term's, as where two columns differ.
+    """A few rows can hold a direction that is no single term's, as where two columns differ.
 
-    `rows` are those of `RankCheck`.
+    `rows` are whitened: their outer products, weighted by `mass`, sum to the identity.
     """
 
     def __init__(self, rows: Matrix, mass: Tensor, device: torch.device) -> None:
-        n_terms, lengths = rows.shape[1], squared_lengths(rows)
-        scale = mass * n_terms / (lengths @ mass)
-        leverage, chosen = (lengths * scale).topk(min(2 * n_terms, len(mass)))
-        mean = min(n_terms / len(mass), 0.1)
-        chosen = chosen[leverage > HIGH_LEVERAGE * mean + LEVERAGE_MARGIN]
-        points = materialised(take_rows(rows, chosen)) * scale[chosen, None].sqrt()
-        self.rows, self.hat = chosen.to(device), (points @ points.T).float().to(device)
+        n_terms, lengths = rows.shape[1], squared_lengths(rows) * mass
+        leverage, chosen = lengths.topk(min(2 * n_terms, len(mass)))
+        chosen = chosen[leverage > HIGH_LEVERAGE * min(n_terms / len(mass), 0.1) + LEVERAGE_MARGIN]
+        points = materialised(take_rows(rows, chosen)) * mass[chosen, None].sqrt()
+        shares, directions = torch.linalg.eigh(points @ points.T)
+        # Each row's part in each direction that these rows hold nearly alone.
+        self.rows, self.parts = chosen.to(device), directions[:, shares > ALONE].float().to(device)
 
     def least(self, weights: Tensor, means: Tensor) -> Tensor:
-        """The least share of any direction's information, (B, 1), that their weights leave."""
-        if not len(self.rows):
-            return torch.full_like(means, torch.inf)
-        lost = (1 - weights.index_select(1, self.rows) / means).float().clamp_(min=0).sqrt_()
-        vectors = torch.arange(1, len(self.rows) + 1).to(lost).cos()
-        for _ in range(POWER_STEPS):
-            vectors = (torch.nn.functional.normalize(vectors, dim=-1) * lost) @ self.hat * lost
+        """The least share of those directions' information, (B, 1), that the weights leave."""
+        lost = (1 - weights.index_select(1, self.rows) / means).float().clamp_(min=0)
+        vectors = torch.arange(1, self.parts.shape[1] + 1).to(lost).cos()
+        for _ in range(POWER_STEPS):  # the power method, for the direction that loses most
+            vectors = (normalize(vectors, dim=-1) @ self.parts.T * lost) @ self.parts
         return 1 - vectors.norm(dim=1, keepdim=True)
