@@ -1,7 +1,6 @@
 """A trained generator."""
 
 from dataclasses import replace
-from functools import reduce
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +14,11 @@ from gms.basics.errors import AccuracyWarning, InputError, check_count, listed, 
 from gms.basics.pickling import Portable
 from gms.basics.seeds import as_seed, random_source
 from gms.generator.generator_map import GeneratorMap
-from gms.generator.storage import contents as storage
-from gms.generator.storage.contents import Contents
-from gms.generator.storage.fingerprint import check_same_estimates, check_same_problem
-from gms.generator.training.task import Purpose
-from gms.generator.validation.accuracy import Judge, measure
+from gms.generator.network.domain import Stage
+from gms.generator.storage import state as storage
+from gms.generator.storage.fingerprint import check_same_model
+from gms.generator.storage.state import GeneratorState
+from gms.generator.validation.accuracy import ExactReference, measure
 from gms.generator.validation.report import Report
 from gms.model import Model
 from gms.weight_map import WeightMap
@@ -29,6 +28,10 @@ from gms.weights.schemes import SchemeLike, as_scheme
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Weights may vary this many times as much as those of training, beyond a margin for sampling
+# noise, which is this much over the root of their number.
+MAX_VARIANCE_RATIO, VARIANCE_NOISE = 1.6, 20
 
 
 class Generator(Portable):
@@ -41,30 +44,30 @@ class Generator(Portable):
     """
 
     def __init__(
-        self, contents: Contents, model: Model | None = None, *, writes: bool = True
+        self, state: GeneratorState, model: Model | None = None, *, writes: bool = True
     ) -> None:
-        self._contents, self.model, self._writes = contents, model, writes
+        self._state, self.model, self._writes = state, model, writes
 
     @property
     def report(self) -> Report:
-        return self._contents.report
+        return self._state.report
 
     @property
     def n_groups(self) -> int:
-        return self._contents.coverage.groups.size
+        return self._state.domain.groups.size
 
     @property
     def partition(self) -> np.ndarray:
         """Each row's subgroup: `alpha[:, partition]` are the row weights that `alpha` means."""
-        return self._contents.coverage.groups.spread(np.arange(self.n_groups))
+        return self._state.domain.groups.spread(np.arange(self.n_groups))
 
     @property
     def terms(self) -> list[str]:
-        return list(self._contents.description.terms)
+        return list(self._state.description.terms)
 
     @property
     def scheme(self) -> str:
-        return self._contents.coverage.scheme.name
+        return self._state.domain.scheme.name
 
     def __call__(self, alpha: Any, lam: Any = None, eta: Any = None, *, raw: bool = False) -> Any:
         """Estimates, (B, p), for (B, n_groups) weights like those that it was trained on.
@@ -72,33 +75,30 @@ class Generator(Portable):
         `lam` and `eta` are one value, or one for each weight vector, anywhere within the grid.
         `raw=True` skips the correction. Tensors in give tensors out, and anything else NumPy.
         """
-        core, grid = self._contents.core, self._contents.description.grid
+        emulator, grid = self._state.emulator, self._state.description.grid
         weights = as_weight_batch(alpha, self.n_groups, "subgroup")
         shared = np.ndim(lam) == np.ndim(eta) == 0
         setting = grid.setting(lam, eta, 1 if shared else len(weights))
-        core.knots.check(setting)
+        emulator.knots.check(setting)
         self._check_spread(weights)
-        return like_weights(core.estimates(weights, setting, raw), alpha)
+        return like_weights(emulator.estimates(weights, setting, raw), alpha)
 
     def to(self, device: Device) -> "Generator":
         """The same generator, drawing on another device."""
-        core = self._contents.core.to(as_device(device))
-        return Generator(replace(self._contents, core=core), self.model, writes=self._writes)
+        emulator = self._state.emulator.to(as_device(device))
+        return Generator(replace(self._state, emulator=emulator), self.model, writes=self._writes)
 
     def validate(self, n_draws: int | None = None, *, seed: Any = None) -> Report:
         """Measure the accuracy on fresh exact solves, and keep the result as `report`."""
-        contents, old = self._contents, self.report
+        state, old = self._state, self.report
         n_draws = None if n_draws is None else check_count("n_draws", n_draws, least=2)
         check_memory(n_draws or 0, self.n_groups + len(old.terms))
-        judge = Judge(self._attached("Validation").solver, contents.coverage)
-        core, rng = (
-            contents.core.to(torch.device("cpu")),
-            random_source(as_seed(seed), Purpose.VALIDATION, 0),
-        )
+        reference = ExactReference(self._attached("Validation").solver, state.domain)
+        emulator = state.emulator.to(torch.device("cpu"))
+        rng = random_source(as_seed(seed), Stage.VALIDATION, 0)
         errors = (old.subgroup_error, old.contrast_error)
-        self._contents = replace(
-            contents, report=measure(core, judge, rng, n_draws, errors, old.history)
-        )
+        report = measure(emulator, reference, rng, n_draws, errors, old.history)
+        self._state = replace(state, report=report)
         self.warn_if_untrusted()
         return self.report
 
@@ -108,14 +108,14 @@ class Generator(Portable):
         Every rank of a distributed run ends with the same generator, and only the first writes.
         """
         if self._writes:
-            storage.save(self._contents, path)
+            storage.save(self._state, path)
 
     def summary(self) -> Summary:
         """What the generator covers, and its report."""
-        description, coverage = self._contents.description, self._contents.coverage
+        description, domain = self._state.description, self._state.domain
         head = f"Generator: {self.n_groups} subgroups, {self.scheme} weights"
-        head += ", double bootstrap" if coverage.double else ""
-        head += "" if coverage.folds is None else f", {coverage.folds.max() + 1} folds"
+        head += ", double bootstrap" if domain.double else ""
+        head += "" if domain.folds is None else f", {domain.folds.max() + 1} folds"
         covered = [f"terms {listed(self.terms, 20)}"] + [
             f"{name} from {min(axis):g} to {max(axis):g}"
             for name, axis in description.grid.axes.items()
@@ -129,23 +129,19 @@ class Generator(Portable):
 
     def warn_if_untrusted(self) -> None:
         if concerns := self.report.concerns:
-            warn(
-                reduce(
-                    lambda text, concern: text + " " + concern,
-                    concerns,
-                    "This generator is not accurate enough to trust.",
-                ),
-                AccuracyWarning,
-            )
+            message = "This generator is not accurate enough to trust."
+            for concern in concerns:  # str.join would lose the command's wording
+                message = message + " " + concern
+            warn(message, AccuracyWarning)
 
     def weight_map(
         self, scheme: SchemeLike | None = None, device: Device | None = None, polish: int = 0
     ) -> WeightMap:
         """The generator behind the interface that the procedures use. Internal."""
-        contents = (self if device is None else self.to(device))._contents
-        trained, groups = contents.coverage.scheme, contents.coverage.groups
+        state = (self if device is None else self.to(device))._state
+        trained, groups = state.domain.scheme, state.domain.groups
         chosen = trained if scheme is None else as_scheme(scheme)
-        if scheme is not None and not same_identity(
+        if chosen is not trained and not same_identity(
             chosen.identity(groups), trained.identity(groups)
         ):
             other = "those of another sampler" if chosen.name == self.scheme else chosen.name
@@ -155,15 +151,16 @@ class Generator(Portable):
             )
         model = self._attached("polish=") if check_count("polish", polish, least=0) else self.model
         self.warn_if_untrusted()
-        return GeneratorMap(
-            contents, chosen, model if model is None or device is None else model.to(device), polish
-        )
+        model = model if model is None or device is None else model.to(device)
+        return GeneratorMap(state, chosen, model, polish)
 
     def _check_spread(self, weights: Tensor) -> None:
-        contents = self._contents
-        variance = float(((weights.cpu() - 1) * contents.core.anchor.gain.cpu()).square().mean())
-        trained = 2.0 if contents.coverage.double else 1.0
-        if variance > trained * (1.6 + 20 / max(weights.numel(), 1) ** 0.5):
+        state = self._state
+        variance = float(((weights.cpu() - 1) * state.emulator.anchor.gain.cpu()).square().mean())
+        trained = 2.0 if state.domain.double else 1.0
+        if variance > trained * (
+            MAX_VARIANCE_RATIO + VARIANCE_NOISE / max(weights.numel(), 1) ** 0.5
+        ):
             warn(
                 f"These weights have variance {variance:.1f}, and the generator was trained on "
                 f"about {trained:g}. Its report does not cover them: use model.solve.",
@@ -185,8 +182,7 @@ def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
     With `model`, check that it is the generator's own problem and attach it, which `polish=`,
     `validate` and cross-validation need.
     """
-    contents = storage.load(path)
+    state = storage.load(path)
     if model is not None:
-        check_same_problem(model, contents.description, contents.fingerprint)
-        check_same_estimates(model, contents.description, contents.core, contents.coverage.groups)
-    return Generator(contents, model)
+        check_same_model(model, state)
+    return Generator(state, model)

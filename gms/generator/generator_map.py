@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gms.basics.errors import InputError, keyword, option
-from gms.generator.storage.contents import Contents
+from gms.generator.storage.state import GeneratorState
 from gms.generator.validation.report import SE_LIMIT
 from gms.losses import INVERSE_LINKS
 from gms.model import Model
@@ -18,15 +18,15 @@ from gms.weights.base import Scheme
 
 class GeneratorMap(WeightMap):
     def __init__(
-        self, contents: Contents, scheme: Scheme, model: Model | None, polish: int
+        self, state: GeneratorState, scheme: Scheme, model: Model | None, polish: int
     ) -> None:
-        self.core, self.coverage, saved = contents.core, contents.coverage, contents.description
+        self.emulator, self.domain, saved = state.emulator, state.domain, state.description
         self.scheme, self.polish, self.grid = scheme, polish, saved.grid
-        self.units, self.folds = self.coverage.groups, self.coverage.folds
-        self.knots = self.core.knots_of(self.grid)
-        self.params = self.core.fits[self.knots].cpu().numpy()
-        self.chunk = self.limited(self.core.chunk)
-        self._acceleration, report = contents.acceleration.numpy(), contents.report
+        self.units, self.folds = self.domain.groups, self.domain.folds
+        self.knots = self.emulator.knots_of(self.grid)
+        self.params = self.emulator.fits[self.knots].cpu().numpy()
+        self.chunk = self.limited(self.emulator.chunk)
+        self._acceleration, report = state.acceleration.numpy(), state.report
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
         self.exact = None if model is None else model.weight_map()
         if self.exact is None:  # a file has the loss's name alone
@@ -50,29 +50,31 @@ class GeneratorMap(WeightMap):
             )
 
     def __call__(self, weights: np.ndarray) -> Solution:
-        return self._finish(weights, self.core.on_grid(torch.from_numpy(weights), self.grid))
+        return self._finish(weights, self.emulator.on_grid(torch.from_numpy(weights), self.grid))
 
     def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
         if self.polish:
             return self(weights)
-        params = self.core.nested(torch.from_numpy(weights), torch.from_numpy(parents), self.grid)
+        params = self.emulator.nested(
+            torch.from_numpy(weights), torch.from_numpy(parents), self.grid
+        )
         return self._finish(weights, params)
 
     def without_fold(self, weights: np.ndarray) -> Solution:
         # The correction is of bootstrap draws, and would shift a plain fold's fit.
         return self._finish(
-            weights, self.core.on_grid(torch.from_numpy(weights), self.grid, raw=True)
+            weights, self.emulator.on_grid(torch.from_numpy(weights), self.grid, raw=True)
         )
 
     def influence(self, point: int) -> Tensor:
-        return self.core.first_order_effects(self.knots[point])
+        return self.emulator.first_order_effects(self.knots[point])
 
     def acceleration(self) -> np.ndarray:
         """The rows' own, which the subgroups' influence would blur."""
         return self._acceleration
 
     def check_nests(self) -> None:
-        if not self.coverage.double:
+        if not self.domain.double:
             remedy = keyword("double", True)
             raise InputError(
                 "This generator covers one level of weights. Train with " + remedy + "."

@@ -16,10 +16,16 @@ from gms.weights.partition import Partition
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units, group_sums
 
-MAX_ROUNDS = 600
+# Swapping ends after so many rounds, so many in a row without a gain, or at this mean squared gap.
+MAX_ROUNDS, MAX_IDLE_ROUNDS, BALANCED_GAP = 600, 20, 1e-7
+# A round scores about this many numbers, which fit a cache, and then weighs its best few swaps.
+ROUND_CELLS, MIN_TRIES, MAX_TRIES, BEST_SWAPS = 2**18, 256, 2048, 60
+# With more columns for each subgroup than this, their whole covariance cannot be matched.
+MAX_JOINT_SHARE = 0.6
+# These measure a ratio of SDs to 1.6%, well inside the report's limit.
+SIMULATED_DRAWS = 4000
 # Variances matter most, then correlations, then skewness.
-CORRELATION_WEIGHT = 0.25
-SKEWNESS_WEIGHT = 0.5
+CORRELATION_WEIGHT, SKEWNESS_WEIGHT = 0.25, 0.5
 
 
 def balanced(
@@ -38,14 +44,13 @@ def balanced(
     if partition.size == units.size:
         return partition
     factor = scheme.variance(units)
-    joint = _whitened(influence[:, : n_joint * (n_joint < 0.6 * partition.size)], factor)
-    values = _standardised(influence, factor)
+    n_joint = n_joint if n_joint < MAX_JOINT_SHARE * partition.size else 0
     group_factor = scheme.variance(partition.as_units(units))
-    moments = _Moments(values, joint, factor, partition.group, group_factor)
+    moments = _Moments(influence, n_joint, factor, partition.group, group_factor)
 
     group = partition.group.copy()
     by_cell, sizes = np.argsort(partition.cell, kind="stable"), np.bincount(partition.cell)
-    n_tries = int(np.clip(2**18 // moments.rows.shape[1], 256, 2048))
+    n_tries = int(np.clip(ROUND_CELLS // moments.rows.shape[1], MIN_TRIES, MAX_TRIES))
     idle = 0
     for _ in range(MAX_ROUNDS):
         first = rng.integers(0, units.size, n_tries)
@@ -55,12 +60,12 @@ def balanced(
         one, other = first[chosen], second[chosen]
         group[one], group[other] = group[other], group[one]
         idle = 0 if len(chosen) else idle + 1
-        if idle == 20 or float(moments.gap.square().mean()) < 1e-7:
+        if idle == MAX_IDLE_ROUNDS or float(moments.gap.square().mean()) < BALANCED_GAP:
             break
     return replace(partition, group=group)
 
 
-def mismatch(
+def subgroup_errors(
     influence: np.ndarray, units: Units, partition: Partition, scheme: Scheme
 ) -> tuple[float, float]:
     """The subgroups' relative error in first-order standard errors, as a root mean square.
@@ -78,20 +83,20 @@ def mismatch(
     return float(np.sqrt(np.mean(each**2))), float(contrasts)
 
 
-def simulated_mismatch(
+def simulated_error(
     influence: np.ndarray, units: Units, partition: Partition, scheme: Scheme, seed: int
 ) -> float:
-    """`mismatch`'s first figure from real draws, for a sampler that may tie units together."""
+    """The first of `subgroup_errors` from real draws, for a sampler that may tie units together."""
     values = _standardised(influence, np.ones(units.size))
-    spreads = []
-    for level, sums in (
-        (units, values),
-        (partition.as_units(units), group_sums(values, partition.group)),
-    ):
+
+    def sd(level: Units, sums: np.ndarray) -> np.ndarray:
         stream = WeightStream(scheme, level, seed)
-        parts = spans(4000, chunk_size(level.size, torch.device("cpu")))
-        spreads.append(np.concatenate([stream[part] @ sums for part in parts]).std(0))
-    return float(np.sqrt(np.mean((spreads[1] / spreads[0] - 1) ** 2)))
+        parts = spans(SIMULATED_DRAWS, chunk_size(level.size, torch.device("cpu")))
+        return np.concatenate([stream[part] @ sums for part in parts]).std(0)
+
+    of_units = sd(units, values)
+    ratio = sd(partition.as_units(units), group_sums(values, partition.group)) / of_units
+    return float(np.sqrt(np.mean((ratio - 1) ** 2)))
 
 
 def _standardised(influence: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -110,19 +115,19 @@ class _Moments:
 
     def __init__(
         self,
-        values: np.ndarray,
-        joint: np.ndarray,
+        influence: np.ndarray,
+        n_joint: int,
         factor: np.ndarray,
         group: np.ndarray,
         group_factor: np.ndarray,
     ) -> None:
-        rows = np.hstack([values, joint])
+        values = _standardised(influence, factor)
+        rows = np.hstack([values, _whitened(influence[:, :n_joint], factor)])
         self.k, self.factor = values.shape[1], torch.from_numpy(group_factor).float()[:, None]
         self.rows = torch.from_numpy(rows).float()
         self.sums = torch.from_numpy(group_sums(rows, group)).float()
-        self.gap = self._total(self.sums, self.factor) - self._total(
-            self.rows, torch.from_numpy(factor).float()[:, None]
-        )
+        target = self._total(self.rows, torch.from_numpy(factor).float()[:, None])
+        self.gap = self._total(self.sums, self.factor) - target
 
     def swap_best(
         self, first: np.ndarray, second: np.ndarray, home: np.ndarray, away: np.ndarray
@@ -134,7 +139,7 @@ class _Moments:
         scores = self._score(a, b, moved, factor).numpy()
         busy: set[int] = set()
         chosen = []
-        for swap in np.argsort(scores)[:60]:
+        for swap in np.argsort(scores)[:BEST_SWAPS]:
             if scores[swap] < 0 and len(pair := {home[swap], away[swap]} - busy) == 2:
                 busy |= pair
                 chosen.append(swap)

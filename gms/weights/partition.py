@@ -9,11 +9,13 @@ from gms.basics.errors import InputError, check_count, option
 from gms.basics.limits import MAX_GROUPS
 from gms.weights.units import Units
 
-DEFAULT_GROUPS = 100
+DEFAULT_GROUPS = 100  # as in the paper
 # What each stratum and fold gets by default, if that makes more groups.
 GROUPS_PER_CELL = 5
 # Many units are balanced as this many bundles, which leaves 0.4% of noise on standard errors.
 N_BUNDLES = 2**15
+# Swaps need several bundles in each subgroup, and in each small cell.
+BUNDLES_PER_GROUP, BUNDLES_PER_CELL = 10, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +48,15 @@ def bundled(
     units: Units, folds: np.ndarray | None, n_groups: int | None, rng: np.random.Generator
 ) -> Partition | None:
     """Random bundles within each cell, if the units are too many to balance one by one."""
-    count = max(N_BUNDLES, 10 * check_count("n_groups", 1 if n_groups is None else n_groups))
+    wanted = 1 if n_groups is None else check_count("n_groups", n_groups)
+    count = max(N_BUNDLES, BUNDLES_PER_GROUP * wanted)
     if units.size <= 2 * count:
         return None
     cell = _cells(units, folds)
     sizes = np.bincount(cell)
-    shares = np.maximum(sizes * count // units.size, np.minimum(sizes, 4 * GROUPS_PER_CELL))
-    bundle = _numbered(rng.integers(0, shares[cell]) + (shares.cumsum() - shares)[cell])
+    shares = np.maximum(sizes * count // units.size, np.minimum(sizes, BUNDLES_PER_CELL))
+    labels = rng.integers(0, shares[cell]) + (shares.cumsum() - shares)[cell]
+    bundle = (np.bincount(labels) > 0).cumsum()[labels] - 1  # numbered without the empty ones
     return Partition(bundle, cell, int(bundle.max()) + 1)
 
 
@@ -65,16 +69,8 @@ def _cells(units: Units, folds: np.ndarray | None) -> np.ndarray:
     return cell
 
 
-def _numbered(labels: np.ndarray) -> np.ndarray:
-    """From zero, without gaps and in the same order."""
-    return (np.bincount(labels) > 0).cumsum()[labels] - 1
-
-
 def random_partition(
-    units: Units,
-    n_groups: int | None,
-    folds: np.ndarray | None,
-    rng: np.random.Generator,
+    units: Units, n_groups: int | None, folds: np.ndarray | None, rng: np.random.Generator
 ) -> Partition:
     """Subgroups of nearly equal size, drawn at random within each cell."""
     cell = _cells(units, folds)
@@ -105,7 +101,7 @@ def random_partition(
         shares[np.argmax(sizes / shares)] += 1
 
     order = np.lexsort((rng.random(units.size), cell))
-    place = np.arange(units.size) - np.repeat(sizes.cumsum() - sizes, sizes)
+    rank = np.arange(units.size) - np.repeat(sizes.cumsum() - sizes, sizes)
     group = np.empty(units.size, dtype=np.int64)
-    group[order] = np.repeat(shares.cumsum() - shares, sizes) + place % np.repeat(shares, sizes)
+    group[order] = np.repeat(shares.cumsum() - shares, sizes) + rank % np.repeat(shares, sizes)
     return Partition(group, cell, n_groups)

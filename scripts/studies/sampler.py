@@ -9,8 +9,8 @@ import torch
 
 import gms
 from gms.generator.network.layers import Architecture
+from gms.generator.training.preparation import prepare
 from gms.generator.training.recipe import recipe_for
-from gms.generator.training.task import prepare
 from gms.weights.schemes import SCHEMES
 
 from designs import logistic_design
@@ -74,7 +74,7 @@ def subgroups():
         for size in (5, 25, 100):
             for balance in (False, True):
                 recipe = recipe_for("default", model, {"balance": balance})
-                groups = prepare(model, recipe, scheme, size, False, None, seed).coverage.groups
+                groups = prepare(model, recipe, scheme, size, False, None, seed).domain.groups
                 ratios = model.solve(groups.spread(scheme.draw(rng, groups, 10_000))).std(0) / se
                 figures = {"ratio": ratios.mean(), "rms error": np.sqrt(np.mean((ratios - 1) ** 2))}
                 rows.append({"subgroups": size, "balanced": balance, **figures})

@@ -83,7 +83,7 @@ def test_a_checkpoint_names_its_problem_and_every_option(model, tmp_path):
     identity, options = saved["gms"]["identity"], saved["gms_run"]["options"]
     assert ", ".join(identity) == (
         "terms, loss, data, lam or eta, loss or penalty, scheme, cover of a double bootstrap, "
-        "folds, subgroups, network"
+        "folds, subgroups, network, loss or penalty away from the fit"
     )
     assert " ".join(identity["network"]) == KEYS["architecture"]
     recipe, of_trainer = ", ".join(options).split(", trainer's max_steps, ")

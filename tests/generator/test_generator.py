@@ -199,7 +199,7 @@ def test_a_large_network_rounds_little_in_bfloat16(monkeypatch):
     alpha, found = subgroup_weights(generator, 50), []
     for half in (True, False):
         monkeypatch.setattr(
-            "gms.generator.network.core.has_fast_bfloat16", lambda device, half=half: half
+            "gms.generator.network.emulator.has_fast_bfloat16", lambda device, half=half: half
         )
         found.append(generator(alpha))
     assert 0 < error(*found) < 0.005

@@ -13,9 +13,9 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 import gms
-from gms.generator.network.layers import locate
+from gms.generator.network.layers import predict_points
 from gms.generator.training.integrative import IntegrativeLoss
-from gms.generator.training.row_batches import Question
+from gms.generator.training.row_batches import Batch
 
 from designs import lasso_design, logistic_design
 
@@ -58,15 +58,17 @@ def test_a_seed_fixes_training_and_leaves_global_state_alone(mild):
 def test_training_follows_the_gradient_of_the_integrative_loss():
     model = gms.Model(*lasso_design(200, 5), penalty=gms.ElasticNet([0.05, 0.1]))
     module = gms.GeneratorModule(model, seed=0)
-    task = module._task
-    objective = IntegrativeLoss(task, torch.device("cpu"), module.recipe)
-    weights, setting = task.coverage.mixture(np.random.default_rng(0), 8)
-    place = task.coverage.knots.place(setting)
-    points = locate(module.network, task.anchor, weights, place).detach().requires_grad_()
-    question = Question(weights, setting, place, np.random.default_rng(0))
-    (true,) = torch.autograd.grad(objective.value(points, question), points)
-    cheap = objective._gradient(points.detach(), objective._normalised(question))
-    moving = task.anchor.shrink(points, place) != 0
+    prepared = module._prepared
+    objective = IntegrativeLoss(prepared, torch.device("cpu"), module.recipe)
+    weights, setting = prepared.domain.mixture(np.random.default_rng(0), 8)
+    position = prepared.domain.knots.position(setting)
+    points = (
+        predict_points(module.network, prepared.anchor, weights, position).detach().requires_grad_()
+    )
+    batch = Batch(weights, setting, position, np.random.default_rng(0))
+    (true,) = torch.autograd.grad(objective.value(points, batch), points)
+    cheap = objective._gradient(points.detach(), objective._normalised(batch))
+    moving = prepared.anchor.soft_threshold(points, position) != 0
     np.testing.assert_allclose(cheap * moving / 8, true, atol=1e-3 * float(true.abs().max()))
 
 
@@ -149,9 +151,9 @@ def test_a_training_step_keeps_every_tensor_on_the_modules_device(frame, preset,
 
 
 def test_drawing_keeps_every_tensor_on_the_generators_device(mild_generator):
-    core = mild_generator.to("meta")._contents.core
+    emulator = mild_generator.to("meta")._state.emulator
     grid, parents = mild_generator.model.description.grid, torch.zeros(2, 1, 4, dtype=torch.float64)
-    assert core.nested(torch.ones(6, 50), parents, grid).is_meta
+    assert emulator.nested(torch.ones(6, 50), parents, grid).is_meta
 
 
 @pytest.mark.skipif(GPU is None, reason="needs a GPU")

@@ -12,7 +12,7 @@ import gms
 import resampling
 from gms.designs import blocks
 from gms.designs.mapped import MappedRows
-from gms.generator.training.row_batches import AllRows, Question, SomeRows
+from gms.generator.training.row_batches import AllRows, Batch, SomeRows
 from gms.weights import partition
 
 from designs import logistic_design
@@ -138,23 +138,25 @@ def test_a_lasso_path_and_its_cross_validation_in_blocks(table, request, tmp_pat
 )
 def test_row_batches_are_unbiased_and_quiet(table, name, most_noise):
     module = gms.GeneratorModule(MODELS[name](*table), seed=0, n_groups=20)
-    task, cpu, rng = module._task, torch.device("cpu"), np.random.default_rng(0)
-    weights, setting = task.coverage.mixture(rng, 4)
-    weights, place = (
-        weights / (weights @ task.anchor.mass)[:, None],
-        task.coverage.knots.place(setting),
+    prepared, cpu, rng = module._prepared, torch.device("cpu"), np.random.default_rng(0)
+    weights, setting = prepared.domain.mixture(rng, 4)
+    weights, position = (
+        weights / (weights @ prepared.anchor.mass)[:, None],
+        prepared.domain.knots.position(setting),
     )
-    question = Question(weights, setting, place, rng)
+    batch = Batch(weights, setting, position, rng)
     points = (
-        place.mix(task.anchor.centre)
-        + torch.from_numpy(rng.normal(size=(4, task.anchor.centre.shape[1]))).float()
+        position.interpolate(prepared.anchor.centre)
+        + torch.from_numpy(rng.normal(size=(4, prepared.anchor.centre.shape[1]))).float()
     )
-    unit = place.mix(task.loss_scale).float()  # makes a gradient a distance in standard errors
+    unit = position.interpolate(
+        prepared.loss_scale
+    ).float()  # makes a gradient a distance in standard errors
     exact, some = (
-        AllRows(task, cpu, True).gradient(points, question) * unit,
-        SomeRows(task, cpu, 500),
+        AllRows(prepared, cpu, True).gradient(points, batch) * unit,
+        SomeRows(prepared, cpu, 500),
     )
-    estimates = torch.stack([some.gradient(points, question) * unit for _ in range(200)])
+    estimates = torch.stack([some.gradient(points, batch) * unit for _ in range(200)])
     noise = float(estimates.std(0).mean())
     # Without the control variate the noise would be about 3.5, the root of 6000 / 500.
     assert noise < most_noise

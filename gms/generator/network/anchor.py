@@ -1,6 +1,7 @@
-"""What is known without a network: the fit, and its first-order response to the weights."""
+"""The anchor: the fit plus its first-order response to the weights, which a network adds to."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,14 +10,17 @@ from torch.nn.functional import embedding_bag
 
 from gms.basics.coordinates import Coordinates
 from gms.designs.blocks import Matrix, group_totals, rowwise, sum_blocks
-from gms.generator.network.knots import Place
-from gms.solvers import Linearisation, Solver
+from gms.generator.network.knots import GridPosition
+from gms.solvers import Solver
 from gms.weights.units import Units
+
+# Scales and curvatures are divided by, so none falls below this share of the other terms'.
+MIN_SCALE, MIN_CURVATURE = 1e-3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """Tables over the knots, in a frame's coordinates and in float32.
+    """Tables over the knots, in the network's coordinates and in float32.
 
     Attributes:
         mass: each subgroup's share of the sampling weight, (S,).
@@ -34,33 +38,29 @@ class Anchor:
     linear: Tensor
     threshold: Tensor | None = None
 
-    def first_order(self, centred: Tensor, place: Place) -> Tensor:
-        shares = place.shares.to(centred.dtype)
-        if len(place.knots) == 1:
-            return centred @ (self.linear[place.knots[0]] * shares[0, :, None, None]).sum(0)
+    def first_order(self, centred: Tensor, position: GridPosition) -> Tensor:
+        shares = position.shares.to(centred.dtype)
+        if len(position.knots) == 1:
+            return centred @ (self.linear[position.knots[0]] * shares[0, :, None, None]).sum(0)
         # A weighted look-up that is ten times faster than indexing the table.
         maps = embedding_bag(
-            place.knots, self.linear.flatten(1), mode="sum", per_sample_weights=shares
+            position.knots, self.linear.flatten(1), mode="sum", per_sample_weights=shares
         )
         return (centred[:, None] @ maps.view(-1, *self.linear.shape[1:]))[:, 0]
 
-    def shrink(self, points: Tensor, place: Place) -> Tensor:
+    def soft_threshold(self, points: Tensor, position: GridPosition) -> Tensor:
         if self.threshold is None:
             return points
-        threshold = place.mix(self.threshold)
+        threshold = position.interpolate(self.threshold)
         return points - points.clamp(-threshold, threshold)
 
-    def tensors(self) -> dict[str, Tensor]:
-        named = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: tensor for name, tensor in named.items() if tensor is not None}
-
     def to(self, device: torch.device) -> "Anchor":
-        return replace(self, **{name: tensor.to(device) for name, tensor in self.tensors().items()})
+        return replace(self, **{k: v.to(device) for k, v in vars(self).items() if v is not None})
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """One knot's fit and each unit's influence on it, in a frame's coordinates.
+    """One knot's fit and each unit's influence on it, in the network's coordinates.
 
     With an l1 penalty both describe the value before the soft threshold, which moves with the
     weights even where the coefficient is zero.
@@ -72,75 +72,58 @@ class Expansion:
     threshold: Tensor | None
 
 
-def frame_of(solver: Solver) -> Coordinates:
+def network_coordinates(solver: Solver) -> Coordinates:
     """The middle knot's coordinates, scaled so that a typical standard error is one."""
     middle = len(solver.fits) // 2
-    frame = solver.coordinates(middle)
-    influence = expand(solver, frame, middle).influence
+    coordinates = solver.coordinates(middle)
+    influence = expand(solver, coordinates, middle).influence
     spread = sum_blocks(lambda block: block.square().sum(0), influence).mean().sqrt()
-    return replace(frame, basis=frame.basis * spread) if spread > 0 else frame
+    return replace(coordinates, basis=coordinates.basis * spread) if spread > 0 else coordinates
 
 
-def expand(solver: Solver, frame: Coordinates, knot: int) -> Expansion:
-    local, basis = solver.linearise(knot), frame.basis
-    centre = frame.points(solver.fits[knot])
+def expand(solver: Solver, coordinates: Coordinates, knot: int) -> Expansion:
+    local, basis, problem = solver.linearise(knot), coordinates.basis, solver.problem
+    centre = coordinates.points(solver.fits[knot])
     influence = local.influence_in(torch.linalg.solve(basis, local.root))
     if local.l1_strength is None:
         curvature = torch.linalg.solve(local.root, basis).square().sum(0)
-        return Expansion(centre, solver.problem.unit_sums(influence), curvature, None)
-    return _before_threshold(solver, local, basis, centre, influence, solver.fits[knot] == 0)
-
-
-def _before_threshold(
-    solver: Solver, local: Linearisation, basis: Tensor, centre: Tensor, moves: Matrix, zero: Tensor
-) -> Expansion:
-    """A solution is the soft threshold of itself minus gradient / curvature."""
-    assert local.l1_strength is not None and local.subgradient is not None
-    assert local.hessian is not None
+        return Expansion(centre, problem.unit_sums(influence), curvature, None)
+    # An l1 solution is the soft threshold of itself minus gradient / curvature.
+    assert local.subgradient is not None and local.hessian is not None
     hessian = basis.T @ local.hessian @ basis
-    curvature = hessian.diagonal().clamp(min=1e-6 * hessian.diagonal().max())
+    curvature = hessian.diagonal().clamp(min=MIN_CURVATURE * hessian.diagonal().max())
     threshold = local.l1_strength * basis.diagonal() / curvature
+    at_zero = (solver.fits[knot] == 0) & (threshold > 0)
 
-    def change(scores: Tensor, moves: Tensor) -> Tensor:
-        pull = -(scores @ basis + moves @ hessian) / curvature
-        return torch.where(zero & (threshold > 0), pull, moves)
+    def before_threshold(scores: Tensor, moves: Tensor) -> Tensor:
+        return torch.where(at_zero, -(scores @ basis + moves @ hessian) / curvature, moves)
 
-    influence = solver.problem.unit_sums(rowwise(change, local.scores, moves))
+    influence = problem.unit_sums(rowwise(before_threshold, local.scores, influence))
     return Expansion(centre + threshold * local.subgradient, influence, curvature, threshold)
 
 
-def build_anchor(solver: Solver, frame: Coordinates, group: np.ndarray, groups: Units) -> Anchor:
-    """`group` is the subgroup of each of the problem's units."""
-    centres, scales, linears, thresholds = [], [], [], []
-    gain = torch.from_numpy(groups.multiplicity).sqrt()
-    for knot in range(len(solver.fits)):
-        expansion = expand(solver, frame, knot)
-        sums = group_totals(expansion.influence, torch.from_numpy(group), groups.size).cpu()
+def build_anchor(
+    expansions: Iterable[Expansion], mass: Tensor, group: np.ndarray, groups: Units
+) -> tuple[Anchor, Tensor]:
+    """The anchor and the (K, p) curvatures, given each unit's subgroup and each subgroup's mass."""
+    gain, by_knot = torch.from_numpy(groups.multiplicity).sqrt(), []
+    for one in expansions:
+        sums = group_totals(one.influence, torch.from_numpy(group), groups.size).cpu()
         scale = (sums / gain[:, None]).norm(dim=0)
-        scale = scale.clamp(min=1e-3 * scale.mean() + 1e-12)
-        centres.append(expansion.centre.cpu())
-        scales.append(scale)
-        linears.append(sums / scale)
-        if expansion.threshold is not None:
-            thresholds.append(expansion.threshold.cpu())
-    tables = [torch.stack(t).float() for t in (centres, scales, linears, thresholds) if t]
-    anchor = Anchor(_mass(solver, groups), gain.float(), *tables)
-    if anchor.threshold is None:
-        return anchor
-    # A term that barely moves while at zero can move far once it enters, so give it the room.
-    roomy = torch.maximum(anchor.scale, anchor.scale.amax(0) / 2)
-    return replace(anchor, scale=roomy, linear=anchor.linear * (anchor.scale / roomy)[:, None])
+        scale = scale.clamp(min=MIN_SCALE * scale.mean() + 1e-12)
+        by_knot.append((one.curvature, one.centre, scale, sums / scale, one.threshold))
+    curvature, *tables = (
+        torch.stack(column).cpu() for column in zip(*by_knot, strict=True) if column[0] is not None
+    )
+    anchor = Anchor(mass, gain.float(), *(table.float() for table in tables))
+    if anchor.threshold is not None:
+        # A term that barely moves while at zero can move far once it enters, so give it the room.
+        wide = torch.maximum(anchor.scale, anchor.scale.amax(0) / 2)
+        anchor = replace(anchor, scale=wide, linear=anchor.linear * (anchor.scale / wide)[:, None])
+    return anchor, curvature
 
 
-def no_anchor(solver: Solver, groups: Units) -> tuple[Coordinates, Anchor]:
-    """The paper's recipe: the network's output is the estimate itself."""
-    zeros, n_terms = torch.zeros(solver.fits.shape), solver.fits.shape[1]
-    linear = torch.zeros(len(zeros), groups.size, n_terms)
-    anchor = Anchor(_mass(solver, groups), torch.ones(groups.size), zeros, zeros + 1, linear)
-    return Coordinates.shifted(torch.zeros_like(solver.fits[0])), anchor
-
-
-def _mass(solver: Solver, groups: Units) -> Tensor:
-    return torch.from_numpy(
-        np.bincount(groups.spread(np.arange(groups.size)), solver.problem.mass.cpu(), groups.size)
-    ).float()
+def zero_anchor(mass: Tensor, n_knots: int, n_terms: int) -> Anchor:
+    """For the paper's recipe, in which the network's output is the estimate itself."""
+    zeros, linear = torch.zeros(n_knots, n_terms), torch.zeros(n_knots, len(mass), n_terms)
+    return Anchor(mass, torch.ones_like(mass), zeros, zeros + 1, linear)

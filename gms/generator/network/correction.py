@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gms.generator.network.knots import Place
+from gms.generator.network.knots import GridPosition
 
 # With fewer non-zero draws than this, a sparse term is left as it is.
 MIN_DRAWS = 20
+# Heavy tails would ask for any stretch, so it stops at 5-fold; for a sparse fit, at 2-fold.
+MAX_VARIANCE_RATIO, MAX_SPARSE_LOG_STRETCH = 25, 0.7
+# Fewer terms or knots than this cannot tell their spread from noise, and are not pooled.
+MIN_POOLED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +26,11 @@ class Correction:
     stretch: Tensor
     sparse: Tensor | None
 
-    def __call__(self, params: Tensor, centre: Tensor, place: Place) -> Tensor:
-        stretch = place.mix(self.stretch)
-        moved = torch.addcmul(place.mix(self.shift) + centre * (1 - stretch), stretch, params)
+    def __call__(self, params: Tensor, centre: Tensor, position: GridPosition) -> Tensor:
+        stretch = position.interpolate(self.stretch)
+        moved = torch.addcmul(
+            position.interpolate(self.shift) + centre * (1 - stretch), stretch, params
+        )
         if self.sparse is None:
             return moved
         return moved.masked_fill_(self.sparse & (moved * params <= 0), 0)
@@ -35,62 +41,63 @@ class Correction:
 
 
 def fit_correction(
-    rough: Tensor, exact: Tensor, rough_centre: Tensor, exact_centre: Tensor, sparse: Tensor | None
+    raw: Tensor, exact: Tensor, raw_centre: Tensor, exact_centre: Tensor, sparse: Tensor | None
 ) -> Correction:
     """From (N, K, p) estimates, each about its own centre.
 
-    Both are for the same weights, or else `rough` is a multiple of N independent draws.
+    Both are for the same weights, or else `raw` is a multiple of N independent draws.
     """
-    mine, truth = rough - rough_centre, exact - exact_centre
-    noise, n_exact = _noise(mine, truth), len(truth)
-    truth = truth.repeat(len(mine) // len(truth), 1, 1)
+    drawn, truth = raw - raw_centre, exact - exact_centre
+    noise, n_exact = _noise(drawn, truth), len(truth)
+    truth = truth.repeat(len(drawn) // len(truth), 1, 1)
     # Draws that stay at zero keep their deviation, so the others must make up the moments.
-    movable = torch.ones_like(rough) if sparse is None else 1 - (sparse & (rough == 0)).double()
+    movable = torch.ones_like(raw) if sparse is None else 1 - (sparse & (raw == 0)).double()
     count = movable.sum(0).clamp(min=1)
 
     def moments(total: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
         mean = total.sum(0) / count
         return mean, squares.sum(0) / count - mean**2
 
-    fixed = mine * (1 - movable)
-    mean, variance = moments(mine * movable, mine**2 * movable)
+    fixed = drawn * (1 - movable)
+    mean, variance = moments(drawn * movable, drawn**2 * movable)
     wanted_mean, wanted_variance = moments(truth - fixed, truth**2 - fixed**2)
     usable = (count >= MIN_DRAWS) & (variance > 0) & (wanted_variance >= 0)
-    log_ratio = torch.where(usable, wanted_variance / variance, 1).clamp(1e-12, 25).log() / 2
+    ratio = torch.where(usable, wanted_variance / variance, 1).clamp(1e-12, MAX_VARIANCE_RATIO)
+    log_ratio = ratio.log() / 2
     if sparse is not None:
-        log_ratio = log_ratio.clamp(-0.7, 0.7)
-    if n_exact < len(mine):  # the log of an SD from few draws is too low, and nothing cancels that
+        log_ratio = log_ratio.clamp(-MAX_SPARSE_LOG_STRETCH, MAX_SPARSE_LOG_STRETCH)
+    if n_exact < len(drawn):  # the log of an SD from few draws is too low, and nothing cancels that
         log_ratio = log_ratio + noise + 1 / (2 * n_exact)
     stretch = torch.where(usable, _pooled(log_ratio, noise, usable).exp(), 1)
-    if n_exact < len(mine):
+    if n_exact < len(drawn):
         wanted_mean = _pooled_mean(wanted_mean, stretch * mean, stretch**2 * variance, n_exact)
     return Correction(torch.where(usable, wanted_mean - stretch * mean, 0), stretch, sparse)
 
 
 def _pooled_mean(exact: Tensor, generated: Tensor, variance: Tensor, n_draws: int) -> Tensor:
     """Shrink (K, p) means of independent draws towards the generator's, as noise warrants."""
-    if exact.shape[1] < 5:
+    if exact.shape[1] < MIN_POOLED:
         return exact
     gaps = (exact - generated).square() / variance.clamp(min=1e-300)
     signal = (gaps.mean(1, keepdim=True) - 1 / n_draws).clamp(min=0)
     return generated + (exact - generated) * signal / (signal + 1 / n_draws)
 
 
-def _noise(mine: Tensor, truth: Tensor) -> Tensor:
+def _noise(drawn: Tensor, truth: Tensor) -> Tensor:
     """The sampling variance of the log ratio of two standard deviations."""
-    shares = [(x - x.mean(0)).square() / x.var(0).clamp(min=1e-300) for x in (mine, truth)]
-    if len(mine) == len(truth):
-        return (shares[0] - shares[1]).var(0) / (4 * len(mine))
-    return shares[0].var(0) / (4 * len(mine)) + shares[1].var(0) / (4 * len(truth))
+    shares = [(x - x.mean(0)).square() / x.var(0).clamp(min=1e-300) for x in (drawn, truth)]
+    if len(drawn) == len(truth):
+        return (shares[0] - shares[1]).var(0) / (4 * len(drawn))
+    return shares[0].var(0) / (4 * len(drawn)) + shares[1].var(0) / (4 * len(truth))
 
 
 def _pooled(log_ratio: Tensor, noise: Tensor, usable: Tensor) -> Tensor:
     """Shrink the (K, p) table towards knot and term effects, as far as noise explains the rest."""
-    if log_ratio.shape[1] < 5:
+    if log_ratio.shape[1] < MIN_POOLED:
         return log_ratio
     table = torch.where(usable & (log_ratio.abs() < 1), log_ratio, torch.nan)
     trend = table.nanmean(1, keepdim=True)
-    if len(table) >= 5:
+    if len(table) >= MIN_POOLED:
         trend = trend + (table - trend).nanmean(0)
     signal = ((table - trend).square() - noise).nanmean(1, keepdim=True).clamp(min=0)
     shrunk = trend + (table - trend) * signal / (signal + noise)

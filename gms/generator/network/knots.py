@@ -1,4 +1,4 @@
-"""Interpolation along lam and eta, between the knots at which a generator is anchored."""
+"""Knots: the values of lam and eta at which the anchor is exact, and the points between."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,29 +12,30 @@ from torch import Tensor
 from gms.basics.errors import InputError
 from gms.basics.grid import Grid, Setting
 
-# The widest gap between knots, in the coordinate of `Knots.forward`.
-MAX_GAP = 0.4
-QUANTILE_GAP = 0.0501
+# The widest gaps that interpolation bridges: in logs, and for quantiles (0.05, with rounding).
+LOG_GAP, QUANTILE_GAP = 0.4, 0.0501
+# The SD of the paper's jitter, on the same two scales.
+LOG_JITTER, QUANTILE_JITTER = 0.2, 0.03
 
 
 @dataclass(frozen=True)
-class Place:
+class GridPosition:
     """Where each draw lies: the knots around it and their shares, (B, corners).
 
-    `position` is (B, axes), from -1 to 1. A batch that shares one place has B = 1.
+    `scaled` is (B, axes), from -1 to 1. A batch that shares one position has B = 1.
     """
 
     knots: Tensor
     shares: Tensor
-    position: Tensor
+    scaled: Tensor
 
-    def mix(self, table: Tensor) -> Tensor:
-        """Interpolate a (knots, p) table."""
+    def interpolate(self, table: Tensor) -> Tensor:
+        """From a (knots, p) table to (B, p)."""
         return (table[self.knots] * self.shares[..., None].to(table.dtype)).sum(1)
 
-    def to(self, device: torch.device) -> "Place":
+    def to(self, device: torch.device) -> "GridPosition":
         shares = self.shares.float() if device.type == "mps" else self.shares
-        return Place(self.knots.to(device), shares.to(device), self.position.to(device))
+        return GridPosition(self.knots.to(device), shares.to(device), self.scaled.to(device))
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,20 @@ class Knots:
         """The grid's own points, and more wherever they are far apart."""
         knots, axes = cls(grid, quantiles), {}
         for name, axis in grid.axes.items():
-            gap = QUANTILE_GAP if knots.is_quantile(name) else MAX_GAP
+            gap = QUANTILE_GAP if knots.is_quantile(name) else LOG_GAP
             extra = []
-            for low, high in pairwise(knots.forward(name, np.sort(axis))):
+            for low, high in pairwise(knots.link(name, np.sort(axis))):
                 extra += list(np.linspace(low, high, ceil((high - low) / gap) + 1)[1:-1])
-            axes[name] = tuple(sorted([*axis, *knots.backward(name, np.array(extra)).tolist()]))
+            axes[name] = tuple(sorted([*axis, *knots.unlink(name, np.array(extra)).tolist()]))
         return cls(Grid(axes.get("lam", grid.lam), axes.get("eta", grid.eta)), quantiles)
 
     def is_quantile(self, name: str) -> bool:
         return self.quantiles and name == "eta"
 
-    def forward(self, name: str, values: np.ndarray) -> np.ndarray:
+    def link(self, name: str, values: np.ndarray) -> np.ndarray:
         return values if self.is_quantile(name) else np.log(values)
 
-    def backward(self, name: str, values: np.ndarray) -> np.ndarray:
+    def unlink(self, name: str, values: np.ndarray) -> np.ndarray:
         return values if self.is_quantile(name) else np.exp(values)
 
     def check(self, setting: Setting) -> None:
@@ -76,26 +77,26 @@ class Knots:
                         "Train one on a grid that includes it, or use the model."
                     )
 
-    def place(self, setting: Setting) -> Place:
-        knots, shares, position = np.zeros((1, 1), dtype=np.int64), np.ones((1, 1)), []
+    def position(self, setting: Setting) -> GridPosition:
+        knots, shares, scaled = np.zeros((1, 1), dtype=np.int64), np.ones((1, 1)), []
         for name, axis in self.grid.axes.items():
-            values = self.forward(name, getattr(setting, name).cpu().numpy())
-            steps = np.interp(values, self.forward(name, np.array(axis)), np.arange(len(axis)))
+            values = self.link(name, getattr(setting, name).cpu().numpy())
+            steps = np.interp(values, self.link(name, np.array(axis)), np.arange(len(axis)))
             below = steps.astype(np.int64)
             above = np.minimum(below + 1, len(axis) - 1)
             knots = np.hstack([knots * len(axis) + below, knots * len(axis) + above])
             shares = np.hstack([shares * (1 - steps + below), shares * (steps - below)])
-            position.append(2 * steps / max(len(axis) - 1, 1) - 1)
+            scaled.append(2 * steps / max(len(axis) - 1, 1) - 1)
         used = shares.any(0)
-        positions = np.hstack(position) if position else np.zeros((1, 0))
+        positions = np.hstack(scaled) if scaled else np.zeros((1, 0))
         arrays = (knots[:, used], shares[:, used], positions.astype(np.float32))
-        return Place(*map(torch.from_numpy, arrays))
+        return GridPosition(*map(torch.from_numpy, arrays))
 
     def sample(self, rng: np.random.Generator, n_draws: int) -> Setting:
         """Training values: a random knot, with the paper's jitter, kept within the grid."""
         values: dict[str, Any] = {"lam": self.grid.lam, "eta": self.grid.eta}
         for name, axis in self.grid.axes.items():
-            jitter = rng.normal(0, 0.03 if self.is_quantile(name) else 0.2, n_draws)
-            jittered = self.backward(name, self.forward(name, rng.choice(axis, n_draws)) + jitter)
-            values[name] = jittered.clip(axis[0], axis[-1])
+            sd = QUANTILE_JITTER if self.is_quantile(name) else LOG_JITTER
+            jittered = rng.normal(0, sd, n_draws) + self.link(name, rng.choice(axis, n_draws))
+            values[name] = self.unlink(name, jittered).clip(axis[0], axis[-1])
         return self.grid.setting(values["lam"], values["eta"], n_draws)

@@ -14,10 +14,17 @@ from torch import Tensor, nn
 from torch.nn.functional import rms_norm, silu
 
 from gms.generator.network.anchor import Anchor
-from gms.generator.network.knots import Place
+from gms.generator.network.knots import GridPosition
 
-# Sines and cosines of the position on the grid let the network turn quickly along it.
-FREQUENCIES = (1.0, 2.0, 4.0, 8.0)
+# Above this many terms the error is mostly second order, which one wide block fits best.
+MANY_TERMS = 100
+# The rest are part of the file format. Blocks share a narrow stream, which keeps draws cheap.
+MAX_STREAM = 128
+# Sines and cosines of the position let the network turn quickly along the grid. They are scaled
+# to span about a half turn, and to count among the many weights.
+FREQUENCIES, ANGLE, AMPLITUDE = (1.0, 2.0, 4.0, 8.0), 1.5, 3
+# A weight of zero needs a finite log, and the common stretch must move slowly at first.
+LOG_OFFSET, STRETCH_RATE = 0.02, 0.2
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class GatedNetwork(nn.Module):
 
     def __init__(self, shape: Architecture) -> None:
         super().__init__()
-        stream = min(shape.width, 128)
+        stream = min(shape.width, MAX_STREAM)
         n_inputs = 2 * shape.n_groups
         if shape.n_axes:  # without a grid, the first-order term is linear in the other inputs
             n_inputs += shape.n_terms + shape.n_axes * (1 + 2 * len(FREQUENCIES))
@@ -59,15 +66,13 @@ class GatedNetwork(nn.Module):
         nn.init.zeros_(self.exit.weight)
         nn.init.zeros_(self.exit.bias)
 
-    def forward(
-        self, weights: Tensor, gain: Tensor, first_order: Tensor, position: Tensor
-    ) -> Tensor:
+    def forward(self, weights: Tensor, gain: Tensor, linear: Tensor, position: Tensor) -> Tensor:
         centred = (weights - 1) * gain
-        inputs = [centred, ((weights + 0.02) / 1.02).log_() * gain + 0.5 / gain]
+        inputs = [centred, ((weights + LOG_OFFSET) / (1 + LOG_OFFSET)).log_() * gain + 0.5 / gain]
         if position.shape[1]:
-            angles = (position[..., None] * position.new_tensor(FREQUENCIES)).flatten(1) * 1.5
-            waves = 3 * torch.cat([position, angles.sin(), angles.cos()], dim=1)
-            inputs += [first_order, waves.expand(len(weights), -1)]
+            angles = (position[..., None] * position.new_tensor(FREQUENCIES)).flatten(1) * ANGLE
+            waves = AMPLITUDE * torch.cat([position, angles.sin(), angles.cos()], dim=1)
+            inputs += [linear, waves.expand(len(weights), -1)]
         state = self.entry(torch.cat(inputs, dim=1))
         gated = torch.mul(*self.gates[0](state).chunk(2, dim=1))
         for merge, gate in zip(self.merges, list(self.gates)[1:], strict=True):
@@ -77,9 +82,9 @@ class GatedNetwork(nn.Module):
         features = [state, gated]
         if self.per_weight is not None:
             features.append(self.per_weight(state) * (centred + 1).to(state.dtype))
-        output = self.exit(torch.cat(features, dim=1)).to(first_order.dtype)
+        output = self.exit(torch.cat(features, dim=1)).to(linear.dtype)
         # One output stretches all the terms together, as weights that nearly separate the data do.
-        return (first_order + output[:, 1:]) * (0.2 * output[:, :1]).exp()
+        return (linear + output[:, 1:]) * (STRETCH_RATE * output[:, :1]).exp()
 
 
 class PaperNetwork(nn.Module):
@@ -96,9 +101,7 @@ class PaperNetwork(nn.Module):
             self.per_weight = nn.Sequential(hidden, nn.Linear(shape.width, shape.n_groups))
             self.combine = nn.Linear(shape.n_groups, shape.n_terms)
 
-    def forward(
-        self, weights: Tensor, gain: Tensor, first_order: Tensor, position: Tensor
-    ) -> Tensor:
+    def forward(self, weights: Tensor, gain: Tensor, linear: Tensor, position: Tensor) -> Tensor:
         state = self.body(torch.cat([weights, position.expand(len(weights), -1)], dim=1))
         if self.per_weight is None or self.combine is None:
             return self.direct(state)
@@ -109,16 +112,20 @@ def _hidden_layer(n_inputs: int, width: int) -> nn.Module:
     return nn.Sequential(nn.Linear(n_inputs, width), nn.ReLU())
 
 
-def locate(network: nn.Module, anchor: Anchor, weights: Tensor, place: Place) -> Tensor:
-    """The estimate for (B, S) weights, in the frame's coordinates and before any threshold."""
+def predict_points(
+    network: nn.Module, anchor: Anchor, weights: Tensor, position: GridPosition
+) -> Tensor:
+    """The estimate for (B, S) weights, in the network's coordinates and before any threshold."""
     # Mixed precision is for the network alone: the anchor carries most of the answer.
     with full_precision(weights.device):
         weights = weights / (weights @ anchor.mass)[:, None]
-        first_order = anchor.first_order(weights - 1, place)
+        first_order = anchor.first_order(weights - 1, position)
     dtype = next(network.parameters()).dtype
-    inputs = (tensor.to(dtype) for tensor in (weights, anchor.gain, first_order, place.position))
+    inputs = (tensor.to(dtype) for tensor in (weights, anchor.gain, first_order, position.scaled))
     deviation = network(*inputs).float()
-    return torch.addcmul(place.mix(anchor.centre), place.mix(anchor.scale), deviation)
+    return torch.addcmul(
+        position.interpolate(anchor.centre), position.interpolate(anchor.scale), deviation
+    )
 
 
 def full_precision(device: torch.device) -> torch.autocast:

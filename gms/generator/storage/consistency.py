@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from gms.basics.grid import Grid
-from gms.generator.network.core import Core
+from gms.generator.network.domain import Domain
+from gms.generator.network.emulator import Emulator
 from gms.generator.network.knots import Knots
-from gms.generator.training.task import Coverage
+from gms.generator.validation.report import Report
 from gms.weight_map import Description
 
 # The tensors that draws are computed from. The report's may hold NaN.
@@ -28,7 +29,7 @@ def require(holds: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def check_types(record: Any) -> None:
+def _check_types(record: Any) -> None:
     """That a dataclass made from JSON has flags, counts, figures and text where it should."""
     for field in fields(record):
         kinds, value = get_args(field.type) or (field.type,), getattr(record, field.name)
@@ -56,23 +57,28 @@ def check_values(tensors: dict[str, Tensor]) -> None:
 
 def check_grids(grid: Grid, knots: Knots) -> None:
     for name in ("lam", "eta"):
-        points, anchors = getattr(grid, name), getattr(knots.grid, name)
-        require(type(points) is type(anchors), f"the knots of {name} do not match its grid")
+        points, values = getattr(grid, name), getattr(knots.grid, name)
+        require(type(points) is type(values), f"the knots of {name} do not match its grid")
         if points is None:
             continue
-        points, anchors = ((a,) if isinstance(a, float) else a for a in (points, anchors))
+        points, values = ((a,) if isinstance(a, float) else a for a in (points, values))
         top = 1 if knots.is_quantile(name) else inf
-        require(all(isfinite(a) and 0 < a < top for a in anchors), f"{name} is out of range")
-        require(list(anchors) == sorted(set(anchors)), f"the knots of {name} do not ascend")
-        require(0 < len(points) == len(set(points) & set(anchors)), f"{name} is not at its knots")
+        require(all(isfinite(a) and 0 < a < top for a in values), f"{name} is out of range")
+        require(list(values) == sorted(set(values)), f"the knots of {name} do not ascend")
+        require(0 < len(points) == len(set(points) & set(values)), f"{name} is not at its knots")
 
 
-def check_parts(description: Description, core: Core, coverage: Coverage) -> None:
-    for record in (description, core.architecture, core.knots, coverage):
-        check_types(record)
+def check_parts(
+    description: Description, emulator: Emulator, domain: Domain, report: Report
+) -> None:
+    for record in (description, emulator.architecture, emulator.knots, domain, report):
+        _check_types(record)
+    require(report.n_draws, "the report rests on no draws")
     require(0 < len(description.terms) == len(set(description.terms)), "the terms repeat")
-    require(core.architecture.n_axes == len(core.knots.grid.axes), "the network has other axes")
-    groups = coverage.groups
+    require(
+        emulator.architecture.n_axes == len(emulator.knots.grid.axes), "the network has other axes"
+    )
+    groups = domain.groups
     require(groups.of_row is not None and len(groups.of_row) >= groups.size, "rows are missing")
-    require(coverage.scheme.exchangeable, "no generator covers moving blocks")
-    require(coverage.scheme.nests or not coverage.double, "these weights have no second level")
+    require(domain.scheme.exchangeable, "no generator covers moving blocks")
+    require(domain.scheme.nests or not domain.double, "these weights have no second level")

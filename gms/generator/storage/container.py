@@ -17,7 +17,7 @@ from gms.basics.whole_file import whole_file
 FORMAT = "gms-generator"
 VERSION = 1
 BLANK_CHECKSUM = "0" * 64
-MAX_HEADER_BYTES = 2**26
+MAX_HEADER_BYTES = 2**26  # far above any real header, so a damaged length is never read
 
 
 def write(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
@@ -45,11 +45,9 @@ def read(path: Path) -> tuple[dict[str, Tensor], Any]:
             raise FileFormatError(f"{path} is truncated: it ends inside its header.")
         file.seek(8)
         metadata, expected = _parse(path, file.read(length))
-        if size < 8 + length + expected:
-            raise FileFormatError(
-                f"{path} is truncated: {size:,} of {8 + length + expected:,} bytes."
-            )
-        if size > 8 + length + expected:
+        if size < expected:
+            raise FileFormatError(f"{path} is truncated: {size:,} of {expected:,} bytes.")
+        if size > expected:
             raise FileFormatError(f"{path} has been altered: it has bytes beyond its end.")
         _check_size(path, size)
         file.seek(0)
@@ -78,18 +76,18 @@ def _check_size(path: Path, size: int) -> None:
 
 
 def _parse(path: Path, raw: bytes) -> tuple[dict[str, Any], int]:
-    """The file's metadata, and how many bytes of tensors it claims."""
+    """The file's metadata, and the size that it claims for the file."""
     try:
         entries = json.loads(raw)
         metadata = dict(entries.pop("__metadata__", {}))
-        expected = max((int(entry["data_offsets"][1]) for entry in entries.values()), default=0)
+        n_bytes = max((int(entry["data_offsets"][1]) for entry in entries.values()), default=0)
     except (ValueError, KeyError, TypeError, IndexError, OverflowError, RecursionError):
         raise FileFormatError(
             f"{path} is not a generator file, or its header is damaged."
         ) from None
     if metadata.get("format") != FORMAT:
         raise FileFormatError(f"{path} is not a generator file: it holds some other tensors.")
-    return metadata, expected
+    return metadata, 8 + len(raw) + n_bytes
 
 
 def _field(checksum: str) -> bytes:

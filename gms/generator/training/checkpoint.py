@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from gms.basics.errors import FileFormatError, InputError
+from gms.basics.errors import FileFormatError, InputError, option
 from gms.basics.limits import MAX_GENERATOR_BYTES
 from gms.basics.whole_file import check_writable, whole_file
 from gms.generator.training.module import GeneratorModule
 
 KEY = "gms_run"
+# The options that the command can set. It meets the others only in a checkpoint made in Python.
+FLAGS = {"max_steps": "--max-steps", "trainer's max_steps": "step limit", "devices": "--devices"}
 
 
 class RunCheckpoint(Callback):
@@ -36,20 +39,7 @@ class RunCheckpoint(Callback):
 
     def begin(self, trainer: Trainer, module: GeneratorModule) -> Path | None:
         """Refuse another run's checkpoint, and return the `ckpt_path` to fit from."""
-        recipe = module.recipe
-        self.options = {
-            "anchored": recipe.anchored,
-            "architecture": recipe.architecture,
-            "width": recipe.width,
-            "depth": recipe.depth,
-            "batch_size": recipe.batch_size,
-            "row_batch_size": recipe.row_batch_size,
-            "learning_rate": recipe.learning_rate,
-            "max_steps": recipe.max_steps,
-            "early_stopping": recipe.early_stopping,
-            "tolerance": recipe.tolerance,
-            "balance": recipe.balance,
-            "correct": recipe.correct,
+        self.options = asdict(module.recipe) | {
             "trainer's max_steps": trainer.max_steps,
             "trainer's max_epochs": trainer.max_epochs,
             "precision": trainer.precision,
@@ -64,8 +54,10 @@ class RunCheckpoint(Callback):
         for name, before in self.saved[KEY]["options"].items():
             if before != (now := self.options.get(name)):
                 raise InputError(
-                    f"The checkpoint is of another run: its {name} is {before!r}, not {now!r}. "
-                    "Resume with the same options, or name another checkpoint file."
+                    "The checkpoint is of another run: its "
+                    + option(name, FLAGS.get(name, name.replace("_", " ")))
+                    + f" is {before!r}, not {now!r}. Resume with the same options, or name "
+                    "another checkpoint file."
                 )
         return self.path
 

@@ -1,53 +1,77 @@
-"""What a network is learning, so that a checkpoint cannot resume as something else."""
+"""What a network is learning, which a checkpoint and the ranks of a run must all agree on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from operator import eq
 from typing import Any
 
+import numpy as np
 import torch
+from lightning.pytorch.strategies import Strategy
 
 from gms.basics.errors import InputError
-from gms.generator.network.core import Core
+from gms.generator.network.domain import Domain
+from gms.generator.network.emulator import Emulator
+from gms.generator.storage import header
 from gms.generator.storage.fingerprint import fingerprint, same_data, same_effects, same_fits
-from gms.generator.storage.header import write_architecture
-from gms.generator.training.task import Coverage
+from gms.generator.training.preparation import Preparation
 from gms.model import Model
 from gms.weights.base import same_identity
 
 FITS, EFFECTS = "loss or penalty", "loss or penalty away from the fit"
 
 
-def identity(model: Model, core: Core, coverage: Coverage) -> dict[str, Any]:
+def identity(model: Model, emulator: Emulator, domain: Domain) -> dict[str, Any]:
     """Tensors and plain values only, which load without running a pickle's code."""
-    grid, folds = core.knots.grid, coverage.folds
+    grid, folds = emulator.knots.grid, domain.folds
     return {
         "terms": model.terms,
         "loss": model.description.loss,
         "data": fingerprint(model),
         "lam or eta": [f"{value:.8g}" for point in grid.points for value in point if value],
-        FITS: core.fits,
-        "scheme": coverage.scheme.identity(coverage.groups),
-        "cover of a double bootstrap": bool(coverage.double),
+        FITS: emulator.fits,
+        "scheme": domain.scheme.identity(domain.groups),
+        "cover of a double bootstrap": bool(domain.double),
         "folds": None if folds is None else folds.tolist(),
-        "subgroups": torch.from_numpy(coverage.groups.of_row),
-        "network": write_architecture(core.architecture),
-        EFFECTS: core.first_order_effects(0),
+        "subgroups": torch.from_numpy(domain.groups.of_row),
+        "network": header.write("architecture", emulator.architecture),
+        EFFECTS: emulator.first_order_effects(0),
     }
 
 
-def check_same_identity(saved: dict[str, Any], own: dict[str, Any], core: Core) -> None:
+def check_same_identity(saved: dict[str, Any], own: dict[str, Any], emulator: Emulator) -> None:
     tests: dict[str, Callable[[Any, Any], bool]] = {
         "scheme": same_identity,
         "data": same_data,
-        FITS: lambda one, other: same_fits(one, other, core.first_order_sd().cpu()),
+        FITS: lambda one, other: same_fits(one, other, emulator.first_order_sd().cpu()),
         "subgroups": torch.equal,
         EFFECTS: same_effects,
     }
     for part, before in saved.items():
-        if not tests.get(part, eq)(
-            own.get(part), before.cpu() if torch.is_tensor(before) else before
-        ):
+        same = tests.get(part, eq)
+        if not same(own.get(part), before.cpu() if torch.is_tensor(before) else before):
             raise InputError(
                 f"The checkpoint is of another run: it differs in its {part}. Resume with the "
                 "same model and options, or name another checkpoint file."
             )
+
+
+def from_first_rank(
+    strategy: Strategy, seed: int, prepared: Preparation, own: dict[str, Any]
+) -> tuple[int, Preparation]:
+    """The first rank's seed and subgroups. Another's may differ by its seed, or by rounding."""
+    fixed = [own[part] for part in ("terms", "loss", "scheme", "lam or eta")]
+    data, first_fixed = strategy.broadcast((own["data"], fixed))
+    if not strategy.reduce_boolean_decision(same_data(own["data"], data) and fixed == first_fixed):
+        raise InputError(
+            "The ranks have different models or options. Each needs the same whole data, in the "
+            "same order: it is the weights that they share out."
+        )
+    domain, coordinates = prepared.domain, prepared.coordinates.to("cpu")
+    first_seed, groups, folds = strategy.broadcast((seed, domain.groups, domain.folds))
+    coordinates = strategy.broadcast(coordinates).to(prepared.coordinates.centre.device)
+    tables = strategy.broadcast((prepared.anchor, prepared.loss_scale, prepared.errors))
+    if first_seed == seed and np.all(groups.of_row == domain.groups.of_row):
+        return seed, prepared
+    domain = replace(domain, groups=groups, folds=folds)
+    return first_seed, Preparation(prepared.solver, domain, coordinates, *tables)

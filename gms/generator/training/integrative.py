@@ -6,107 +6,100 @@ import torch
 from torch import Tensor
 
 from gms.basics.devices import precise_device
-from gms.generator.network.knots import Place
+from gms.generator.network.knots import GridPosition
 from gms.generator.network.layers import full_precision
+from gms.generator.training.preparation import Preparation
 from gms.generator.training.recipe import Recipe
-from gms.generator.training.row_batches import AllRows, Question, SomeRows
-from gms.generator.training.task import Task
+from gms.generator.training.row_batches import AllRows, Batch, SomeRows
 from gms.solvers.newton import solve_factored
 
-MAX_NEWTON_TERMS = 100
+# A Newton step for each draw costs p cubed. Its Hessian gets this share of ridge, to stay solvable.
+MAX_NEWTON_TERMS, RIDGE = 100, 0.01
+# A draw's gradient is cut to this many times the median, so that wild weights do not rule a step.
+MAX_GRADIENT = 4
 
 
 class IntegrativeLoss:
-    """A task's objective on one device, as a function of a batch of `network.locate` outputs."""
+    """The objective on one device, as a function of a batch of `predict_points` outputs."""
 
-    def __init__(self, task: Task, device: torch.device, recipe: Recipe) -> None:
-        anchored, groups = recipe.anchored, task.coverage.groups
-        problem, frame = task.solver.problem, task.frame
-        self.device, home = device, precise_device(device)
-        self.anchor, self.frame = task.anchor.to(device), frame.to(home)
-        self.penalty = problem.penalty
-        if self.penalty is not None:
-            self.penalty = self.penalty.on_groups(torch.from_numpy(groups.of_row), groups.size).to(
-                home
-            )
-        self.loss_scale = task.loss_scale.float().to(device) if anchored else None
-        self.hessian = None
-        if task.anchor.threshold is not None and len(frame.centre) <= MAX_NEWTON_TERMS:
+    def __init__(self, prepared: Preparation, device: torch.device, recipe: Recipe) -> None:
+        problem, groups = prepared.solver.problem, prepared.domain.groups
+        self.device, home, basis = device, precise_device(device), prepared.coordinates.basis
+        self.anchor, self.coordinates = prepared.anchor.to(device), prepared.coordinates.to(home)
+        group, penalty = torch.from_numpy(groups.of_row), problem.penalty
+        self.penalty = penalty and penalty.on_groups(group, groups.size).to(home)
+        self.loss_scale, self.hessian = prepared.loss_scale.float().to(device), None
+        if self.anchor.threshold is not None and len(basis) <= MAX_NEWTON_TERMS:
             # Zeros forbid whitening, so correlated terms would otherwise learn very slowly.
-            middle = task.solver.linearise(len(task.anchor.centre) // 2).hessian
+            middle = prepared.solver.linearise(len(prepared.anchor.centre) // 2).hessian
             assert middle is not None
-            hessian = frame.basis.T @ middle @ frame.basis
-            ridge = 0.01 * hessian.diagonal().mean().expand(len(hessian))
+            hessian = basis.T @ middle @ basis
+            ridge = RIDGE * hessian.diagonal().mean().expand(len(hessian))
             self.hessian = (hessian + torch.diag(ridge)).float().to(device)
         self.rows: AllRows | SomeRows = (
-            SomeRows(task, device, recipe.row_batch_size)
+            SomeRows(prepared, device, recipe.row_batch_size)
             if recipe.row_batch_size and recipe.row_batch_size < problem.objective.n_rows
-            else AllRows(task, device, anchored)
+            else AllRows(prepared, device, recipe.anchored)
         )
 
-    def value(self, points: Tensor, question: Question) -> Tensor:
+    def value(self, points: Tensor, batch: Batch) -> Tensor:
         """The mean objective, differentiable by autograd."""
         with full_precision(self.device):
-            points, question = (
-                self.anchor.shrink(points, question.place),
-                self._normalised(question),
-            )
-            values, lam = self.rows.value(points, question), question.setting.lam
+            points = self.anchor.soft_threshold(points, batch.position)
+            batch = self._normalised(batch)
+            values, lam = self.rows.value(points, batch), batch.setting.lam
             if self.penalty is not None and lam is not None:
-                theta = self.frame.params(points)
-                values = values + self.penalty.value(
-                    theta, self._scale(question), lam.to(theta)
-                ).to(values)
+                theta = self.coordinates.params(points)
+                penalty = self.penalty.value(theta, self._scale(batch), lam.to(theta))
+                values = values + penalty.to(values)
         return values.mean()
 
-    def surrogate(self, points: Tensor, question: Question) -> Tensor:
-        """A cheaper number that pulls each point the same way as the objective does.
+    def surrogate(self, points: Tensor, batch: Batch) -> Tensor:
+        """A cheaper number that has the same minima as the objective.
 
-        Each draw's pull is rescaled or preconditioned, which leaves its own minimum where it was.
+        Each draw's gradient is rescaled or preconditioned, which leaves its own minimum where it was.
         """
-        assert self.loss_scale is not None
-        place = question.place
+        position, scale = batch.position, batch.position.interpolate(self.anchor.scale)
         with torch.no_grad(), full_precision(self.device):
             # A point outside the parameters' range has no gradient, and must not spoil the rest.
-            pull = self._gradient(points, self._normalised(question)).nan_to_num_(0, 0, 0)
+            step = self._gradient(points, self._normalised(batch)).nan_to_num_(0, 0, 0)
             if self.hessian is None:
-                pull *= place.mix(self.loss_scale)
+                step *= position.interpolate(self.loss_scale)
             else:
-                pull = self._newton_step(points, pull, place) / place.mix(self.anchor.scale) ** 2
-            size = (pull * place.mix(self.anchor.scale)).norm(dim=1, keepdim=True)
-            pull *= (4 * size.median() / size.clamp(min=1e-30)).clamp(max=1)
-        return (pull * (points - points.detach())).sum(1).mean() + size.square().mean()
+                step = self._newton_step(points, step, position) / scale**2
+            size = (step * scale).norm(dim=1, keepdim=True)
+            step *= (MAX_GRADIENT * size.median() / size.clamp(min=1e-30)).clamp(max=1)
+        return (step * (points - points.detach())).sum(1).mean() + size.square().mean()
 
-    def _newton_step(self, points: Tensor, gradient: Tensor, place: Place) -> Tensor:
+    def _newton_step(self, points: Tensor, gradient: Tensor, position: GridPosition) -> Tensor:
         """Roughly, each point's distance from its solution if its zeros stay as they are."""
         assert self.hessian is not None
-        active = (self.anchor.shrink(points, place) != 0).float()
+        active = (self.anchor.soft_threshold(points, position) != 0).float()
         system = self.hessian * active[:, None] * active[..., None] + torch.diag_embed(1 - active)
         factors = torch.linalg.cholesky_ex(system).L
         step = solve_factored(factors, gradient * active)
         return step + (1 - active) * (gradient - step @ self.hessian) / self.hessian.diagonal()
 
-    def _normalised(self, question: Question) -> Question:
-        weights = question.weights
-        return replace(question, weights=weights / (weights @ self.anchor.mass)[:, None])
+    def _normalised(self, batch: Batch) -> Batch:
+        return replace(batch, weights=batch.weights / (batch.weights @ self.anchor.mass)[:, None])
 
-    def _scale(self, question: Question) -> Tensor:
+    def _scale(self, batch: Batch) -> Tensor:
         assert self.penalty is not None
-        shares = question.weights * self.anchor.mass
-        return self.penalty.scale(shares.to(self.frame.centre.device).double())
+        shares = batch.weights * self.anchor.mass
+        return self.penalty.scale(shares.to(self.coordinates.centre.device).double())
 
-    def _gradient(self, points: Tensor, question: Question) -> Tensor:
-        place, setting = question.place, question.setting
-        shrunk = self.anchor.shrink(points, place)
-        gradient = self.rows.gradient(shrunk, question)
+    def _gradient(self, points: Tensor, batch: Batch) -> Tensor:
+        position, setting = batch.position, batch.setting
+        shrunk = self.anchor.soft_threshold(points, position)
+        gradient = self.rows.gradient(shrunk, batch)
         if self.penalty is None or setting.lam is None:
             return gradient
-        theta = self.frame.params(shrunk)
-        scale, lam = self._scale(question), setting.lam.to(theta)
+        theta = self.coordinates.params(shrunk)
+        scale, lam = self._scale(batch), setting.lam.to(theta)
         slope = self.penalty.smooth_gradient(theta, scale, lam)
         if self.anchor.threshold is not None:
             # Inside the threshold the objective is flat. This subgradient still leads a point to
             # where it belongs, so that a term that should leave zero can.
-            share = (points - shrunk) / place.mix(self.anchor.threshold).clamp(min=1e-30)
+            share = (points - shrunk) / position.interpolate(self.anchor.threshold).clamp(min=1e-30)
             slope = slope + self.penalty.l1_strength(scale, lam) * share.to(theta.device)
-        return gradient + (slope @ self.frame.basis).float().to(self.device)
+        return gradient + (slope @ self.coordinates.basis).float().to(self.device)

@@ -15,26 +15,39 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from gms.basics.errors import ConvergenceError, InputError, keyword
+from gms.basics.errors import ConvergenceError, InputError, keyword, option
 from gms.basics.seeds import as_seed, random_source
 from gms.generator.generator import Generator
-from gms.generator.network.core import Core
-from gms.generator.network.layers import Architecture, locate
-from gms.generator.storage.contents import Contents
-from gms.generator.training.identity import check_same_identity, identity
+from gms.generator.network.domain import Stage
+from gms.generator.network.emulator import Emulator
+from gms.generator.network.layers import Architecture, predict_points
+from gms.generator.storage.state import HISTORY_COLUMNS, GeneratorState
+from gms.generator.training.identity import check_same_identity, from_first_rank, identity
 from gms.generator.training.integrative import IntegrativeLoss
-from gms.generator.training.ranks import agreed
-from gms.generator.training.recipe import HARD_ERROR, Recipe, enlarged, recipe_for, slowed
-from gms.generator.training.row_batches import Question
-from gms.generator.training.task import Purpose, Task, prepare
-from gms.generator.validation.accuracy import Judge, Monitor, corrected, measure
+from gms.generator.training.preparation import Preparation, check_trainable, prepare
+from gms.generator.training.recipe import (
+    HARD_ERROR,
+    Recipe,
+    for_hard_problem,
+    for_many_groups,
+    recipe_for,
+)
+from gms.generator.training.row_batches import Batch
+from gms.generator.validation.accuracy import ExactReference, Monitor, corrected, measure
 from gms.model import Model
 from gms.weights.schemes import SchemeLike, as_scheme
 
 # An epoch is this many steps, and the error is measured after each.
 EPOCH_STEPS = 50
-WARM_UP_STEPS = 50
-PACKED = ("_model", "_task")
+# Adam's first steps are erratic, so the rate rises over these. The paper's decays by this power.
+WARM_UP_STEPS, PAPER_DECAY = 50, -0.3
+# Gradients shrink fast once anchored, so Adam forgets their size sooner than by its default.
+BETAS, PAPER_BETAS = (0.9, 0.99), (0.9, 0.999)
+# The paper stops when the loss is this near the lower quartile of so many earlier losses.
+PAPER_GAP, PAPER_WINDOW = 0.01, 100
+# Training has diverged once its error is this many SDs, and this many times the first error.
+DIVERGED = 100
+PACKED = ("_model", "_prepared")
 CPU = torch.device("cpu")
 
 
@@ -66,42 +79,42 @@ class GeneratorModule(LightningModule):
         **options: Any,
     ) -> None:
         super().__init__()
-        if not isinstance(model, Model):
-            raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
+        scheme = as_scheme(scheme)
+        check_trainable(model, scheme, double, folds)
         self._model, self.seed = model, as_seed(seed)
         recipe = recipe_for(preset, model, options)
-        task = prepare(model, recipe, as_scheme(scheme), n_groups, double, folds, self.seed)
-        self._build(task, recipe)
+        prepared = prepare(model, recipe, scheme, n_groups, double, folds, self.seed)
+        self._build(prepared, recipe)
         self._monitor_afresh()
         if self._history[0][1] > HARD_ERROR:
-            self._build(task, enlarged(recipe, model, double, options))
-        self.recipe = slowed(self.recipe, task.coverage.groups.size, options)
-        self._recent_losses: deque[float] = deque(maxlen=100)
+            self._build(prepared, for_hard_problem(recipe, model, double, options))
+        self.recipe = for_many_groups(self.recipe, prepared.domain.groups.size, options)
+        self._recent_losses: deque[float] = deque(maxlen=PAPER_WINDOW)
         self._losses: dict[torch.device, IntegrativeLoss] = {}
         self._clock, self._process = perf_counter(), os.getpid()
 
-    def _build(self, task: Task, recipe: Recipe) -> None:
-        self._task, self.recipe = task, recipe
+    def _build(self, prepared: Preparation, recipe: Recipe) -> None:
+        self._prepared, self.recipe, knots = prepared, recipe, prepared.domain.knots
         shape = Architecture(
             anchored=recipe.anchored,
             multiplicative=recipe.architecture == "wm-mlp",
-            n_groups=task.coverage.groups.size,
+            n_groups=int(prepared.domain.groups.size),
             n_terms=len(self._model.terms),
-            n_axes=len(task.coverage.knots.grid.axes),
-            width=recipe.width,
-            depth=recipe.depth,
+            n_axes=len(knots.grid.axes),
+            width=int(recipe.width),
+            depth=int(recipe.depth),
         )
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(self._rng(Purpose.NETWORK).integers(2**63)))
+            torch.default_generator.manual_seed(int(self._rng(Stage.NETWORK).integers(2**63)))
             self.network = shape.build()
-        frame, fits = task.frame.to(CPU), task.solver.fits.cpu()
-        self._core = Core(shape, self.network, frame, task.anchor, task.coverage.knots, fits)
-        self._identity = identity(self._model, self._core, task.coverage)
+        coordinates, fits = prepared.coordinates.to(CPU), prepared.solver.fits.cpu()
+        self._emulator = Emulator(shape, self.network, coordinates, prepared.anchor, knots, fits)
+        self._identity = identity(self._model, self._emulator, prepared.domain)
 
     def _monitor_afresh(self) -> None:
-        judge = Judge(self._task.solver, self._task.coverage)
-        self._monitor = Monitor(judge, self._core, self._rng(Purpose.MONITORING))
-        self._history = [(0, self._monitor.error(self._core), 0.0)]
+        reference = ExactReference(self._prepared.solver, self._prepared.domain)
+        self._monitor = Monitor(reference, self._emulator, self._rng(Stage.MONITORING))
+        self._history = [(0, self._monitor.error(self._emulator), 0.0)]
 
     def __getstate__(self) -> dict[str, Any]:
         # Spawned processes get the module by plain pickle, which cannot send a user's lambda.
@@ -127,14 +140,14 @@ class GeneratorModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         recipe, n_steps = self.recipe, self.n_steps
-        betas = (0.9, 0.99) if recipe.anchored else (0.9, 0.999)
+        betas = BETAS if recipe.anchored else PAPER_BETAS
         # A fused optimiser unscales half-precision gradients itself, so Lightning cannot clip them.
         fused = not self.trainer.gradient_clip_val
         optimizer = torch.optim.Adam(self.parameters(), recipe.learning_rate, betas, fused=fused)
 
         def decay(step: int) -> float:
             if not recipe.anchored:
-                return float((step + 1) ** -0.3)
+                return float((step + 1) ** PAPER_DECAY)
             return max(0, min((step + 1) / WARM_UP_STEPS, 1 - step / n_steps))
 
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
@@ -143,14 +156,14 @@ class GeneratorModule(LightningModule):
     def loss(self, key: tuple[int, ...], *, true_value: bool = False) -> Tensor:
         """The training loss on the batch of weights that `key` names."""
         if self.device not in self._losses:
-            self._losses = {self.device: IntegrativeLoss(self._task, self.device, self.recipe)}
-        objective, coverage = self._losses[self.device], self._task.coverage
-        rng = self._rng(Purpose.TRAINING, *key)
-        weights, setting = coverage.mixture(rng, self.recipe.batch_size)
-        weights, place = weights.to(self.device), coverage.knots.place(setting).to(self.device)
-        points = locate(self.network, objective.anchor, weights, place)
+            self._losses = {self.device: IntegrativeLoss(self._prepared, self.device, self.recipe)}
+        objective, domain = self._losses[self.device], self._prepared.domain
+        rng = self._rng(Stage.TRAINING, *key)
+        weights, setting = domain.mixture(rng, self.recipe.batch_size)
+        weights, position = weights.to(self.device), domain.knots.position(setting).to(self.device)
+        points = predict_points(self.network, objective.anchor, weights, position)
         loss = objective.value if true_value or not self.recipe.anchored else objective.surrogate
-        return loss(points, Question(weights, setting, place, rng))
+        return loss(points, Batch(weights, setting, position, rng))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.loss((self.current_epoch, batch_idx, self.global_rank))
@@ -163,22 +176,21 @@ class GeneratorModule(LightningModule):
             # A notebook's ranks are forked, and would wait for ever on the parent's threads.
             torch.set_num_threads(1)
         if self.trainer.world_size > 1:
-            self.seed, task = agreed(self.trainer.strategy, self.seed, self._task, self._identity)
-            recipe = self.trainer.strategy.broadcast(self.recipe)
-            if task is not self._task or recipe != self.recipe:
-                self._build(task, recipe)
+            ranks = self.trainer.strategy
+            self.seed, prepared = from_first_rank(ranks, self.seed, self._prepared, self._identity)
+            recipe = ranks.broadcast(self.recipe)
+            if prepared is not self._prepared or recipe != self.recipe:
+                self._build(prepared, recipe)
                 self._monitor_afresh()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         # Spawned ranks hand nothing but this back to the user's process.
         destination[f"{prefix}history"] = torch.tensor(self._history, dtype=torch.float64)
 
-    def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
         if (rows := state_dict.pop(f"{prefix}history", None)) is not None:
             self._history = [(int(step), error, time) for step, error, time in rows.tolist()]
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
 
     def on_train_start(self) -> None:
         self._clock = perf_counter() - self._history[-1][2]
@@ -191,10 +203,11 @@ class GeneratorModule(LightningModule):
         # One rank's figure decides for all, or some would stop while others waited for them.
         error = self.trainer.strategy.broadcast(self._monitor.error(self._snapshot()))
         self._history.append((self.global_step, error, perf_counter() - self._clock))
-        if not error < 100 * max(1, self._history[0][1]):
+        if not error < DIVERGED * max(1, self._history[0][1]):
+            slower = f"Lower learning_rate from {self.recipe.learning_rate:g}"
             raise ConvergenceError(
-                f"Training diverged by step {self.global_step}: the error is {error:.3g}. Lower "
-                f"learning_rate from {self.recipe.learning_rate:g}, or use the default preset."
+                f"Training diverged by step {self.global_step}: the error is {error:.3g}. "
+                + option(f"{slower}, or use the default preset.", "Use gms bootstrap instead.")
             )
         with torch.no_grad():
             figures: dict[str, Any] = {"error": error, "loss": self.loss((), true_value=True)}
@@ -226,44 +239,36 @@ class GeneratorModule(LightningModule):
             )
         if saved["seed"] != self.seed:
             raise InputError(
-                "The checkpoint was made with "
-                + keyword("seed", saved["seed"])
-                + ", which fixes the "
-                "subgroups. Resume with that seed, and the same model and options."
+                "The checkpoint was made with " + keyword("seed", saved["seed"]) + ", which fixes "
+                "the subgroups. Resume with that seed, and the same model and options."
             )
-        check_same_identity(saved.get("identity", {}), self._identity, self._core)
+        check_same_identity(saved.get("identity", {}), self._identity, self._emulator)
 
     def to_generator(self) -> Generator:
         """Correct the network as it stands, measure it, and warn if it cannot be trusted."""
-        task, model, core = self._task, self._model, self._snapshot()
+        model, domain, emulator = self._model, self._prepared.domain, self._snapshot()
         if self.recipe.correct:
-            core = corrected(core, Judge(task.solver, task.coverage), self._rng(Purpose.CORRECTION))
-        history = pd.DataFrame(self._history, columns=["step", "error", "seconds"]).set_index(
-            "step"
-        )
-        judge, rng = Judge(model.solver, task.coverage), self._rng(Purpose.VALIDATION)
-        report = measure(
-            core, judge, rng, None, (task.subgroup_error, task.contrast_error), history
-        )
-        acceleration = torch.from_numpy(model.weight_map().acceleration())
-        contents = Contents(
-            model.description, core, task.coverage, report, self._identity["data"], acceleration
-        )
-        generator = Generator(contents, model, writes=self.global_rank == 0)
+            at_knots = ExactReference(self._prepared.solver, domain)
+            emulator = corrected(emulator, at_knots, self._rng(Stage.CORRECTION))
+        history = pd.DataFrame(self._history, columns=HISTORY_COLUMNS).set_index("step")
+        reference, rng = ExactReference(model.solver, domain), self._rng(Stage.VALIDATION)
+        report = measure(emulator, reference, rng, None, self._prepared.errors, history)
+        sums, acceleration = self._identity["data"], torch.tensor(model.weight_map().acceleration())
+        state = GeneratorState(model.description, emulator, domain, report, sums, acceleration)
+        generator = Generator(state, model, writes=self.global_rank == 0)
         generator.warn_if_untrusted()
         return generator
 
     def _rng(self, *key: int) -> np.random.Generator:
         return random_source(self.seed, *key)
 
-    def _snapshot(self) -> Core:
+    def _snapshot(self) -> Emulator:
         network = deepcopy(self.network).to(CPU, torch.float32).requires_grad_(False)
-        return replace(self._core, network=network)
+        return replace(self._emulator, network=network)
 
     def _apply_paper_rule(self, loss: float) -> None:
-        """Stop when the loss is within 0.01 of the lower quartile of the last hundred."""
         recent = self._recent_losses
-        settled = len(recent) == recent.maxlen and abs(loss - np.quantile(recent, 0.25)) < 0.01
+        settled = len(recent) == PAPER_WINDOW and abs(loss - np.quantile(recent, 0.25)) < PAPER_GAP
         if self.trainer.strategy.reduce_boolean_decision(bool(settled)):
             self.trainer.should_stop = True
         recent.append(loss)

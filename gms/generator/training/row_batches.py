@@ -6,134 +6,132 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
 from gms.basics.devices import bfloat16_pays, precise_device, spans
 from gms.basics.grid import Setting
 from gms.designs.blocks import MAX_HELD_CELLS, group_totals, rowwise
-from gms.generator.network.knots import Place
-from gms.generator.training.task import Task
+from gms.generator.network.knots import GridPosition
+from gms.generator.training.preparation import Preparation
 from gms.objectives.base import Objective
 
 # The subgroups' Hessians are kept up to this many numbers (128 MB).
 MAX_HESSIAN_CELLS = 2**24
-# A share of a standard error: the step of a finite difference, and the anchor's offset from ties.
+# A share of a standard error: the step of a finite difference, and the offset of a centre from ties.
 NUDGE = 1e-3
+# A subgroup's Hessian is added up from about this many rows at a time, so that calls are few.
+ROWS_A_CALL = 500
 
 
 @dataclass(frozen=True)
-class Question:
-    """A batch of (B, S) subgroup weights with mean one, and where on the grid each is asked."""
+class Batch:
+    """A step's (B, S) subgroup weights, and where on the grid each lies."""
 
     weights: Tensor
     setting: Setting
-    place: Place
+    position: GridPosition
     rng: np.random.Generator
 
 
 class AllRows:
-    """Points are in the frame's coordinates, and float32."""
+    """From every row. Points are in the network's coordinates, and float32."""
 
-    def __init__(self, task: Task, device: torch.device, anchored: bool) -> None:
-        problem, frame = task.solver.problem, task.frame
+    def __init__(self, prepared: Preparation, device: torch.device, anchored: bool) -> None:
+        problem, coordinates = prepared.solver.problem, prepared.coordinates
         # Rounding is lost in the noise of training, unless a grid puts the fits far apart.
-        half = anchored and len(task.anchor.centre) == 1
-        half = half and problem.penalty is None and bfloat16_pays(device, len(frame.centre))
+        half = anchored and len(prepared.anchor.centre) == 1
+        half = half and problem.penalty is None and bfloat16_pays(device, len(coordinates.centre))
         self.device, self.dtype = device, torch.bfloat16 if half else torch.float32
-        self.objective = problem.objective.in_coordinates(frame).to(device, self.dtype)
+        self.objective = problem.objective.in_coordinates(coordinates).to(device, self.dtype)
         self.mass = problem.mass.to(self.dtype).to(device)
-        self.group = torch.from_numpy(task.coverage.groups.of_row).to(device)
+        self.group = torch.from_numpy(prepared.domain.groups.of_row).to(device)
 
-    def value(self, points: Tensor, question: Question) -> Tensor:
-        weights = self._rows(question.weights).float()
-        return self.objective.value(points, weights, self._eta(question)).float()
+    def value(self, points: Tensor, batch: Batch) -> Tensor:
+        weights = self._rows(batch.weights).float()
+        return self.objective.value(points, weights, self._eta(batch)).float()
 
-    def gradient(self, points: Tensor, question: Question) -> Tensor:
-        return self.objective.gradient(points, self._rows(question.weights), self._eta(question))
+    def gradient(self, points: Tensor, batch: Batch) -> Tensor:
+        return self.objective.gradient(points, self._rows(batch.weights), self._eta(batch))
 
-    def _eta(self, question: Question) -> Tensor | None:
-        return question.setting.to(torch.float32).to(self.device).eta
+    def _eta(self, batch: Batch) -> Tensor | None:
+        return batch.setting.to(torch.float32).to(self.device).eta
 
     def _rows(self, weights: Tensor) -> Tensor:
         return weights.to(self.dtype).gather(1, self.group.expand(len(weights), -1)).mul_(self.mass)
 
 
 class SomeRows:
-    """The same from `size` rows a step, with the anchor as a control variate.
+    """The same from `size` rows a step, with the gradient at the fit as a control variate.
 
-    A row's gradient is about the root of n times the pull that is to be learnt. So the rows only
-    estimate what is left after the gradient at the anchor, whose subgroup sums are known exactly.
+    A row's gradient is about the root of n times the gradient that is to be learnt. So the rows only
+    estimate what is left after the gradient at the fit, whose subgroup sums are known exactly.
     With one knot and a smooth loss, the term in the Hessian is taken out too.
     """
 
-    def __init__(self, task: Task, device: torch.device, size: int) -> None:
-        solver, home, groups = task.solver, precise_device(device), task.coverage.groups
-        self.problem, self.size, self.frame = solver.problem, size, task.frame.to(home)
-        self.group, self.home = torch.from_numpy(groups.of_row), home
-        mass = self.problem.mass
-        self.ends = None if (mass == mass[0]).all() else mass.cumsum(0).cpu()
-        shift = task.frame.basis @ torch.arange(1, len(task.frame.centre) + 1).to(solver.fits).cos()
-        anchors, knots = solver.fits + NUDGE * shift, range(len(solver.fits))
-        etas = [solver.setting_at(knot).eta for knot in knots]
-        sums = [self._gradient_sums(*pair, groups.size) for pair in zip(anchors, etas, strict=True)]
-        self.anchors, self.sums = anchors.to(home), torch.stack(sums).to(home) @ self.frame.basis
+    def __init__(self, prepared: Preparation, device: torch.device, size: int) -> None:
+        solver, home, groups = prepared.solver, precise_device(device), prepared.domain.groups
+        problem, basis, fits = solver.problem, prepared.coordinates.basis, solver.fits
+        self.objective, self.mass, self.size = problem.objective, problem.mass, size
+        self.coordinates, self.home = prepared.coordinates.to(home), home
+        self.group, self.n_groups = torch.from_numpy(groups.of_row), groups.size
+        self.ends = None if (self.mass == self.mass[0]).all() else self.mass.cumsum(0).cpu()
+        centres = fits + NUDGE * (basis @ torch.arange(1, len(basis) + 1).to(fits).cos())
+        etas = [solver.setting_at(knot).eta for knot in range(len(fits))]
+        sums = torch.stack(list(map(self._gradient_sums, centres, etas)))
+        self.centres, self.sums = centres.to(home), sums.to(home) @ self.coordinates.basis
         self.etas = None if etas[0] is None else torch.cat(etas).to(home)  # type: ignore[arg-type]
         self.hessians = None
-        affordable = groups.size * solver.fits.numel() ** 2 <= MAX_HESSIAN_CELLS
-        if len(knots) == 1 and affordable and not task.coverage.knots.quantiles:
-            hessians = self._hessians(anchors[0], task.frame.basis, etas[0], groups.size)
-            self.hessians = hessians.to(home)
+        small = len(fits) == 1 and groups.size * len(basis) ** 2 <= MAX_HESSIAN_CELLS
+        if small and self.objective.has(Capability.SMOOTH):
+            self.hessians = self._hessians(Coordinates(centres[0], basis), etas[0]).to(home)
 
-    def value(self, points: Tensor, question: Question) -> Tensor:
-        objective, rows, eta = self._sample(question)
-        return (objective.losses(self.frame.params(points), eta) * rows).sum(1).to(points)
+    def value(self, points: Tensor, batch: Batch) -> Tensor:
+        objective, rows, eta = self._sample(batch)
+        return (objective.losses(self.coordinates.params(points), eta) * rows).sum(1).to(points)
 
-    def gradient(self, points: Tensor, question: Question) -> Tensor:
-        objective, rows, eta = self._sample(question)
-        theta, weights = self.frame.params(points), question.weights.to(self.home).double()
+    def gradient(self, points: Tensor, batch: Batch) -> Tensor:
+        objective, rows, eta = self._sample(batch)
+        theta, weights = self.coordinates.params(points), batch.weights.to(self.home).double()
         sampled, known = objective.gradient(theta, rows, eta), torch.zeros_like(theta)
-        place = question.place.to(self.home)
-        for knots, shares in zip(place.knots.T, place.shares.T[..., None], strict=True):
+        position = batch.position.to(self.home)
+        for knots, shares in zip(position.knots.T, position.shares.T[..., None], strict=True):
             knots = knots.expand(len(theta))
             eta = None if self.etas is None else self.etas[knots]
-            at_anchor = objective.gradient(self.anchors[knots], rows, eta)
-            sampled -= shares * at_anchor
+            at_centre = objective.gradient(self.centres[knots], rows, eta)
+            sampled -= shares * at_centre
             known += shares * (weights[:, None] @ self.sums[knots])[:, 0]
         if self.hessians is not None:
-            moves = theta - self.anchors
-            nearby = objective.gradient(self.anchors + NUDGE * moves, rows, eta)
-            sampled -= (nearby - at_anchor) / NUDGE
-            steps = torch.linalg.solve(self.frame.basis, moves.T).T
+            moves = theta - self.centres
+            nearby = objective.gradient(self.centres + NUDGE * moves, rows, eta)
+            sampled -= (nearby - at_centre) / NUDGE
+            steps = torch.linalg.solve(self.coordinates.basis, moves.T).T
             known += ((weights @ self.hessians).view(*steps.shape, -1) @ steps[..., None])[..., 0]
-        return (known + sampled @ self.frame.basis).to(points)
+        return (known + sampled @ self.coordinates.basis).to(points)
 
-    def _sample(self, question: Question) -> tuple[Objective, Tensor, Tensor | None]:
+    def _sample(self, batch: Batch) -> tuple[Objective, Tensor, Tensor | None]:
         """Rows picked by their sampling weights, and their weights in each draw."""
-        dice = torch.from_numpy(np.sort(question.rng.random(self.size)))
+        uniform = torch.from_numpy(np.sort(batch.rng.random(self.size)))
         if self.ends is None:
-            rows = (dice * len(self.group)).long()
+            rows = (uniform * len(self.group)).long()
         else:
-            rows = torch.searchsorted(self.ends, dice * self.ends[-1], right=True)
-        weights = question.weights.to(self.home).double()[:, self.group[rows]] / self.size
-        objective = self.problem.objective.rows(rows).to(self.home, torch.float64)
-        return objective, weights, question.setting.to(self.home).eta
+            rows = torch.searchsorted(self.ends, uniform * self.ends[-1], right=True)
+        weights = batch.weights.to(self.home).double()[:, self.group[rows]] / self.size
+        objective = self.objective.rows(rows).to(self.home, torch.float64)
+        return objective, weights, batch.setting.to(self.home).eta
 
-    def _gradient_sums(self, theta: Tensor, eta: Tensor | None, n_groups: int) -> Tensor:
-        scores = self.problem.objective.scores(theta, eta)
-        return group_totals(
-            rowwise(torch.mul, scores, self.problem.mass[:, None]), self.group, n_groups
-        )
+    def _gradient_sums(self, theta: Tensor, eta: Tensor | None) -> Tensor:
+        scores = rowwise(torch.mul, self.objective.scores(theta, eta), self.mass[:, None])
+        return group_totals(scores, self.group, self.n_groups)
 
-    def _hessians(self, theta: Tensor, basis: Tensor, eta: Tensor | None, n_groups: int) -> Tensor:
-        """Flattened, (S, p * p). Rows are read in order, as a file prefers."""
-        origin, mass = torch.zeros_like(theta[None]), self.problem.mass
-        total = theta.new_zeros(n_groups, len(theta), len(theta))
-        for block in spans(len(mass), max(MAX_HELD_CELLS // len(theta), 500 * n_groups)):
+    def _hessians(self, around: Coordinates, eta: Tensor | None) -> Tensor:
+        """Each subgroup's, flattened to (S, p * p). Rows are read in order, as a file prefers."""
+        size = max(MAX_HELD_CELLS // len(around.basis), ROWS_A_CALL * self.n_groups)
+        total = around.basis.new_zeros(self.n_groups, *around.basis.shape)
+        for block in spans(len(self.mass), size):
             labels = self.group[block]
             members = (block.start + labels.argsort(stable=True)).split(labels.bincount().tolist())
             for group, rows in enumerate(members):
                 if len(rows):
-                    local = self.problem.objective.rows(rows).in_coordinates(
-                        Coordinates(theta, basis)
-                    )
-                    total[group] += local.jacobian(origin, mass[rows][None], eta)[0]
+                    local = self.objective.rows(rows).in_coordinates(around)
+                    total[group] += local.jacobian(around.origin, self.mass[rows][None], eta)[0]
         return total.flatten(1)

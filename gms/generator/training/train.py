@@ -2,21 +2,13 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from copy import deepcopy
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from gms.basics.errors import InputError
 from gms.generator.generator import Generator
 from gms.model import Model
 from gms.weights.schemes import SchemeLike
-
-if TYPE_CHECKING:
-    from lightning.pytorch import Trainer
-
-# The Trainer's options that decide which processes there are.
-LAYOUT = ("accelerator", "devices", "num_nodes", "strategy")
 
 
 def train(
@@ -57,12 +49,13 @@ def train(
         balance: whether to balance the subgroups.
         correct: whether to correct each term's mean and spread.
     """
+    # Lightning takes seconds to import, which drawing from a saved generator must not pay.
     from lightning.pytorch.plugins.environments import LightningEnvironment
 
     from gms.generator.training.checkpoint import RunCheckpoint
-    from gms.generator.training.guest import as_a_guest, outside_any_job
+    from gms.generator.training.isolation import outside_any_job, without_side_effects
     from gms.generator.training.module import GeneratorModule
-    from gms.generator.training.progress import Progress
+    from gms.generator.training.trainer import Progress, may_be_launched, quiet_trainer
 
     kept = None if checkpoint is None else RunCheckpoint(Path(checkpoint).expanduser())
     given = dict(trainer or {})
@@ -70,13 +63,13 @@ def train(
     if kept:
         given["callbacks"].append(kept)
         given["plugins"].append(kept.plugin())
-    with as_a_guest(), ExitStack() as hidden:
+    with without_side_effects(), ExitStack() as hidden:
         hidden.enter_context(outside_any_job())
-        if _may_be_launched(given):
+        if may_be_launched(given):
             hidden.close()
         else:  # or Lightning would look for a cluster, which starts MPI where that is installed
             given["plugins"].append(LightningEnvironment())
-        runner = _trainer(given)  # first, as bad options should fail at once
+        runner = quiet_trainer(given)  # first, as bad options should fail at once
         module = GeneratorModule(
             model,
             n_groups=n_groups,
@@ -93,44 +86,5 @@ def train(
         return module.to_generator()
 
 
-def _may_be_launched(given: dict[str, Any]) -> bool:
-    """Whether the run's ranks may be a launcher's processes, or the user has named a cluster."""
-    from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
-
-    parts = [*given["plugins"], getattr(given.get("strategy"), "cluster_environment", None)]
-    if any(isinstance(part, ClusterEnvironment) for part in parts):
-        return True
-    # Only a Trainer knows what devices="auto" comes to, and it alters a strategy that it is given.
-    layout = {name: deepcopy(given[name]) for name in LAYOUT if name in given}
-    trial = _trainer(layout | {"plugins": [LightningEnvironment()]})
-    starts_its_own = getattr(trial.strategy, "_start_method", None) in ("fork", "spawn")
-    return trial.num_nodes > 1 or (trial.world_size > 1 and not starts_its_own)
-
-
-def _trainer(given: dict[str, Any]) -> "Trainer":
-    from lightning.pytorch import Trainer
-    from lightning.pytorch.utilities.exceptions import MisconfigurationException
-
-    try:
-        return Trainer(**_quiet_options(given.get("callbacks", [])) | given)
-    except (MisconfigurationException, ValueError) as error:
-        raise InputError(f"Lightning cannot train with these options: {error}") from None
-
-
 def _as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-
-
-def _quiet_options(callbacks: list[Any]) -> dict[str, Any]:
-    """No output and no files, except from callbacks that the user brought for them."""
-    from lightning.pytorch.callbacks import Checkpoint, ProgressBar
-
-    return {
-        "accelerator": "auto",
-        "devices": 1,
-        "max_epochs": -1,
-        "logger": False,
-        "enable_model_summary": False,
-        "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
-        "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
-    }

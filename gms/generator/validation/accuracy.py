@@ -11,81 +11,88 @@ from gms.basics.devices import spans
 from gms.basics.errors import ConvergenceError
 from gms.basics.grid import Setting
 from gms.basics.seeds import as_seed
-from gms.generator.network.core import Core
 from gms.generator.network.correction import MIN_DRAWS, fit_correction
-from gms.generator.training.task import Coverage
+from gms.generator.network.domain import Domain
+from gms.generator.network.emulator import Emulator
 from gms.generator.validation.report import Report
 from gms.solvers import Solver
 from gms.weights.stream import WeightStream
 
-CORRECTION_DRAWS = 500
-VALIDATION_DRAWS = 300
+# Generated and exact draws are paired, so a few hundred fix a ratio of SDs to about a percent.
+MONITOR_DRAWS, CORRECTION_DRAWS, VALIDATION_DRAWS = 256, 500, 300
 # Exact solves are dear on a long grid, so fewer draws are taken and the knots share them.
-CORRECTION_SOLVES = 6000
-VALIDATION_SOLVES = 2000
-INNER_EACH = 2
-MAX_PAIRS = 3000
+MONITOR_SOLVES, CORRECTION_SOLVES, VALIDATION_SOLVES, MIN_BUDGET = 2**20, 6000, 2000, 100
+# A solve costs about n p^2. Cheap ones are taken up to four times as often, and dear ones less.
+CHEAP_SOLVE, DEAR_SOLVE, MAX_BOOST = 1e6, 2e7, 4
+# Quantile terms pool their draws, so beyond this many terms each needs fewer.
+POOLED_TERMS = 15
+# Unpaired generated draws are cheap, and this many for each exact one add little noise.
+UNPAIRED_EACH = 8
+# Inner draws for each outer one; and points in the report's plot, which keep a file small.
+INNER_EACH, MAX_PAIRS = 2, 3000
+# A term that is nearly always on one value has no spread of its own to measure against, so its
+# SD counts as at least this share of its first-order SD.
+SD_FLOOR, SMOOTH_SD_FLOOR = 0.5, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class ExactReference:
     """The exact solver, on the subgroup weights that a generator covers."""
 
     solver: Solver
-    coverage: Coverage
+    domain: Domain
 
-    def affordable(self, n_draws: int, n_solves: int) -> int:
+    def draw_budget(self, n_draws: int, n_solves: int) -> int:
         """The draws to take: more on a small problem, and fewer on a long grid."""
         problem = self.solver.problem
-        cost = problem.objective.n_rows * len(problem.terms) ** 2
-        wanted = max(100, np.clip(1e6 / cost, 1, 4) * min(n_draws, n_solves / len(problem.grid)))
+        n_rows, n_terms = problem.objective.n_rows, len(problem.terms)
+        cost, wanted = n_rows * n_terms**2, min(n_draws, n_solves / len(problem.grid))
+        wanted = max(MIN_BUDGET, np.clip(CHEAP_SOLVE / cost, 1, MAX_BOOST) * wanted)
         # Very many rows make solves dear, and the estimate nearly linear in the weights.
-        wanted = max(100, wanted * min(1, 2e7 / (problem.objective.n_rows * len(problem.terms))))
-        if self.coverage.knots.quantiles:  # each solve is dear, and the many terms pool their draws
-            wanted = max(MIN_DRAWS, wanted * min(1, max(2e7 / cost, 15 / len(problem.terms))))
+        wanted = max(MIN_BUDGET, wanted * min(1, DEAR_SOLVE / (n_rows * n_terms)))
+        if self.domain.knots.quantiles:
+            wanted = max(MIN_DRAWS, wanted * min(1, max(DEAR_SOLVE / cost, POOLED_TERMS / n_terms)))
         return int(wanted)
 
     def exact(self, weights: Tensor, setting: Setting | None = None) -> Tensor:
         """(B, p) at a setting, or else (B, G, p) on the solver's grid. NaN where there is none."""
-        parts = []
-        for draws in spans(len(weights), self.solver.chunk):
-            rows = torch.from_numpy(self.coverage.groups.spread(weights[draws].numpy()))
-            if setting is None:
-                parts.append(self.solver.solve_grid(rows).params.cpu())
-            else:
-                parts.append(self.solver.solve(rows, setting[draws]).params.cpu())
+        solver, parts = self.solver, []
+        for draws in spans(len(weights), solver.chunk):
+            rows = torch.from_numpy(self.domain.groups.spread(weights[draws].numpy()))
+            found = solver.solve(rows, setting[draws]) if setting else solver.solve_grid(rows)
+            parts.append(found.params.cpu())
         return torch.cat(parts)
 
     def first_level(self, rng: np.random.Generator, n_draws: int) -> tuple[Tensor, Tensor]:
         """Weights that have a solution at every grid point, and those solutions."""
-        weights = torch.from_numpy(self.coverage.weights(rng, n_draws)).float()
+        weights = torch.from_numpy(self.domain.weights(rng, n_draws)).float()
         exact = self.exact(weights)
         solved = _solved(exact)
         return weights[solved], exact[solved]
 
     def against_rows(
-        self, core: Core, rng: np.random.Generator, n_draws: int, raw: bool
+        self, emulator: Emulator, rng: np.random.Generator, n_draws: int, raw: bool
     ) -> tuple[Tensor, Tensor]:
         """Many generated draws, and exact ones for weights on the rows themselves.
 
         Balancing cannot make subgroups stand in for rows under the quantile loss, whose slopes
         flip as the plane moves. Its generator is therefore held to these.
         """
-        stream = WeightStream(self.coverage.scheme, self.solver.problem.units, as_seed(rng))
+        stream = WeightStream(self.domain.scheme, self.solver.problem.units, as_seed(rng))
         rows = (stream.units.spread(stream[part]) for part in spans(n_draws, self.solver.chunk))
         exact = torch.cat([self.solver.solve_grid(torch.from_numpy(w)).params.cpu() for w in rows])
         exact = exact[_solved(exact)]
-        weights = torch.from_numpy(self.coverage.weights(rng, 8 * len(exact)))
-        return core.on_grid(weights, self.solver.problem.grid, raw), exact
+        weights = torch.from_numpy(self.domain.weights(rng, UNPAIRED_EACH * len(exact)))
+        return emulator.on_grid(weights, self.solver.problem.grid, raw), exact
 
     def second_level(
-        self, core: Core, rng: np.random.Generator, weights: Tensor, exact: Tensor
+        self, emulator: Emulator, rng: np.random.Generator, weights: Tensor, exact: Tensor
     ) -> tuple[Tensor, ...]:
         """Generated and exact inner estimates, then their generated and exact parents."""
         grid = self.solver.problem.grid
-        inner = torch.from_numpy(self.coverage.children(rng, weights.numpy(), INNER_EACH)).float()
-        parents, truth = core.on_grid(weights, grid), self.exact(inner)
-        pairs = [core.nested(inner, parents, grid), truth]
+        inner = torch.from_numpy(self.domain.children(rng, weights.numpy(), INNER_EACH)).float()
+        parents, truth = emulator.on_grid(weights, grid), self.exact(inner)
+        pairs = [emulator.nested(inner, parents, grid), truth]
         pairs += [table.repeat_interleave(INNER_EACH, dim=0) for table in (parents, exact)]
         return tuple(table[_solved(truth)] for table in pairs)
 
@@ -103,74 +110,79 @@ def _solved(exact: Tensor) -> Tensor:
 class Monitor:
     """The error on one fixed batch like those of training, cheap enough to measure often."""
 
-    def __init__(self, judge: Judge, core: Core, rng: np.random.Generator) -> None:
-        weights, setting = judge.coverage.mixture(rng, min(256, judge.affordable(256, 2**20)))
-        exact = judge.exact(weights, setting)
+    def __init__(
+        self, reference: ExactReference, emulator: Emulator, rng: np.random.Generator
+    ) -> None:
+        n_draws = min(MONITOR_DRAWS, reference.draw_budget(MONITOR_DRAWS, MONITOR_SOLVES))
+        weights, setting = reference.domain.mixture(rng, n_draws)
+        exact = reference.exact(weights, setting)
         solved = _solved(exact)
         self.weights, self.setting, self.exact = weights[solved], setting[solved], exact[solved]
-        place = core.knots.place(self.setting)
-        sd = place.mix(core.first_order_sd().cpu())
+        position = emulator.knots.position(self.setting)
+        sd = position.interpolate(emulator.first_order_sd().cpu())
         sd = torch.where(sd > 0, sd, 1)
-        spread = ((self.exact - place.mix(core.fits.cpu())) / sd).std(0)
-        self.unit = sd * (spread.clamp(min=0.5) if core.architecture.anchored else spread + 1e-12)
+        spread = ((self.exact - position.interpolate(emulator.fits.cpu())) / sd).std(0)
+        anchored = emulator.architecture.anchored
+        self.unit = sd * (spread.clamp(min=SD_FLOOR) if anchored else spread + 1e-12)
 
-    def error(self, core: Core) -> float:
-        generated = core.estimates(self.weights, self.setting, raw=True).cpu()
+    def error(self, emulator: Emulator) -> float:
+        generated = emulator.estimates(self.weights, self.setting, raw=True).cpu()
         return _rms((generated - self.exact) / self.unit)
 
 
-def corrected(core: Core, judge: Judge, rng: np.random.Generator) -> Core:
-    """The core with its corrections. The judge's grid must be the knots."""
-    n_draws = judge.affordable(CORRECTION_DRAWS, CORRECTION_SOLVES)
-    sparse = None if core.anchor.threshold is None else (core.anchor.threshold > 0).any(0)
-    if judge.coverage.double or not core.knots.quantiles:
-        weights, exact = judge.first_level(rng, n_draws)
-    if core.knots.quantiles:
-        rough, target = judge.against_rows(core, rng, n_draws, raw=True)
+def corrected(emulator: Emulator, reference: ExactReference, rng: np.random.Generator) -> Emulator:
+    """The emulator with its corrections. The reference's grid must be the knots."""
+    n_draws = reference.draw_budget(CORRECTION_DRAWS, CORRECTION_SOLVES)
+    knots, fits, threshold = emulator.knots, emulator.fits, emulator.anchor.threshold
+    sparse = None if threshold is None else (threshold > 0).any(0)
+    if reference.domain.double or not knots.quantiles:
+        weights, exact = reference.first_level(rng, n_draws)
+    if knots.quantiles:
+        raw, target = reference.against_rows(emulator, rng, n_draws, raw=True)
     else:
-        rough, target = core.on_grid(weights, core.knots.grid, raw=True), exact
-    core = replace(core, correction=fit_correction(rough, target, core.fits, core.fits, sparse))
-    if not judge.coverage.double:
-        return core
-    inner, truth, parents, true_parents = judge.second_level(core, rng, weights, exact)
+        raw, target = emulator.on_grid(weights, knots.grid, raw=True), exact
+    emulator = replace(emulator, correction=fit_correction(raw, target, fits, fits, sparse))
+    if not reference.domain.double:
+        return emulator
+    inner, truth, parents, true_parents = reference.second_level(emulator, rng, weights, exact)
     correction = fit_correction(inner, truth, parents, true_parents, sparse)
-    return replace(core, inner_correction=correction)
+    return replace(emulator, inner_correction=correction)
 
 
 def measure(
-    core: Core,
-    judge: Judge,
+    emulator: Emulator,
+    reference: ExactReference,
     rng: np.random.Generator,
     n_draws: int | None,
     subgroup_errors: tuple[float, float],
     history: pd.DataFrame,
 ) -> Report:
-    """The judge's grid must be the model's own."""
-    problem, coverage = judge.solver.problem, judge.coverage
-    grid, quantiles, kinked = problem.grid, core.knots.quantiles, problem.kinked
-    n_draws = n_draws or judge.affordable(VALIDATION_DRAWS, VALIDATION_SOLVES)
-    weights, exact = judge.first_level(rng, n_draws)
-    generated, raw = core.on_grid(weights, grid), core.on_grid(weights, grid, raw=True)
-    # A term that is nearly always on one value has no spread of its own to measure against.
-    floor = core.first_order_sd()[core.knots_of(grid)] * (0.5 if kinked else 1e-3) + 1e-150
+    """Compare with exact solves on fresh weights. The reference's grid must be the model's own."""
+    problem, domain = reference.solver.problem, reference.domain
+    grid, quantiles, kinked = problem.grid, emulator.knots.quantiles, problem.kinked
+    n_draws = n_draws or reference.draw_budget(VALIDATION_DRAWS, VALIDATION_SOLVES)
+    weights, exact = reference.first_level(rng, n_draws)
+    generated, raw = emulator.on_grid(weights, grid), emulator.on_grid(weights, grid, raw=True)
+    first_order = emulator.first_order_sd()[emulator.knots_of(grid)]
+    floor = first_order * (SD_FLOOR if kinked else SMOOTH_SD_FLOOR) + 1e-150
     unit = torch.maximum(exact.std(0), floor)
     errors = (generated - exact) / unit
-    mine, target = (
-        judge.against_rows(core, rng, n_draws, False) if quantiles else (generated, exact)
-    )
+    drawn, target = generated, exact
+    if quantiles:
+        drawn, target = reference.against_rows(emulator, rng, n_draws, raw=False)
     sd = target.std(0)
     terms = {
         "error": errors.square().mean(0).sqrt().flatten(),
-        "se_ratio": (torch.maximum(mine.std(0), floor) / torch.maximum(sd, floor)).flatten(),
+        "se_ratio": (torch.maximum(drawn.std(0), floor) / torch.maximum(sd, floor)).flatten(),
     }
     inner_error = between_error = None
-    if coverage.double:
-        inner, truth, parents, true_parents = judge.second_level(core, rng, weights, exact)
+    if domain.double:
+        inner, truth, parents, true_parents = reference.second_level(emulator, rng, weights, exact)
         change = truth - true_parents
         inner_error = _rms((inner - parents - change) / torch.maximum(change.std(0), floor))
     if grid.axes:
-        setting = core.knots.sample(rng, len(weights))
-        gaps = core.estimates(weights, setting) - judge.exact(weights, setting)
+        setting = emulator.knots.sample(rng, len(weights))
+        gaps = emulator.estimates(weights, setting) - reference.exact(weights, setting)
         between_error = _rms(gaps / unit[grid.nearest(setting, len(weights))])
     pairs = ((torch.stack([exact, generated]) - exact.mean(0)) / unit).flatten(1).numpy()
     return Report(
@@ -181,7 +193,7 @@ def measure(
         contrast_error=subgroup_errors[1],
         inner_error=inner_error,
         between_error=between_error,
-        cv_error=None if coverage.folds is None else _cv_error(core, judge, coverage.folds),
+        cv_error=None if domain.folds is None else _cv_error(emulator, reference, domain.folds),
         tied_share=float((target == target.median(0).values).double().mean(0).max()) * quantiles,
         n_draws=n_draws,
         n_failed=n_draws - len(weights),
@@ -192,20 +204,22 @@ def measure(
     )
 
 
-def _cv_error(core: Core, judge: Judge, folds: np.ndarray) -> float:
+def _cv_error(emulator: Emulator, reference: ExactReference, folds: np.ndarray) -> float:
     """Shows whether held-out rows leak in through the anchor, which has seen them."""
-    problem = judge.solver.problem
+    problem = reference.solver.problem
     held_out = folds == np.arange(folds.max() + 1)[:, None]
     training = torch.from_numpy(~held_out).float()
-    scoring = torch.from_numpy(judge.coverage.groups.spread(held_out)).to(problem.mass)
-    eta = judge.solver.setting_at(0).eta
+    scoring = torch.from_numpy(reference.domain.groups.spread(held_out)).to(problem.mass)
+    eta = reference.solver.setting_at(0).eta
 
     def curve(fits: Tensor) -> Tensor:
         by_fold = zip(fits.to(problem.mass), scoring * problem.mass, strict=True)
         return torch.stack([problem.objective.value(f, w[None], eta) for f, w in by_fold]).sum(0)
 
-    exact = curve(judge.exact(training))
-    return float((curve(core.on_grid(training, problem.grid, raw=True)) / exact - 1).abs().max())
+    exact = curve(reference.exact(training))
+    return float(
+        (curve(emulator.on_grid(training, problem.grid, raw=True)) / exact - 1).abs().max()
+    )
 
 
 def _rms(values: Tensor) -> float:

@@ -1,5 +1,6 @@
 """A generator's measured accuracy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,12 +16,12 @@ if TYPE_CHECKING:
 
 # Errors above these get a warning. Quantile and lasso estimates jump from weights to weights in
 # a way that no smooth map can follow, and that leaves their distribution unharmed.
-ERROR_LIMIT = 0.35
-KINKED_ERROR_LIMIT = 0.9
+ERROR_LIMIT, KINKED_ERROR_LIMIT = 0.35, 0.9
+# Inner weights vary twice as much as outer ones, and serve only to calibrate.
 INNER_ALLOWANCE = 1.5
-SE_LIMIT = 0.05
-TERM_SE_LIMIT = 0.15
-CV_LIMIT = 0.02
+# Shares at which a published figure would change: all standard errors, one term's, a CV curve.
+SE_LIMIT, TERM_SE_LIMIT, CV_LIMIT = 0.05, 0.15, 0.02
+# With more of a term's exact draws than this on one value, no smooth map resembles them.
 TIED_LIMIT = 0.5
 
 
@@ -41,6 +42,7 @@ class Report(Summarised):
         between_error: the error away from the grid points, if there is a grid.
         cv_error: the largest relative error of the cross-validation curve, if there are folds.
         tied_share: for quantiles, the largest share of a term's exact draws on their median.
+        kinked: whether estimates jump as the weights change, as quantiles and the lasso do.
         n_draws, n_failed: the exact solves behind these figures, and those with no solution.
         terms: `error` and `se_ratio` for each term and grid point.
         history: the raw error as training went on, with the seconds spent, by step.
@@ -66,63 +68,47 @@ class Report(Summarised):
     @property
     def concerns(self) -> list[str]:
         """Each reason not to trust the generator, with its remedy."""
+        return list(self._concerns())
+
+    def _concerns(self) -> Iterator[str]:
         limit = KINKED_ERROR_LIMIT if self.kinked else ERROR_LIMIT
         longer = "Train longer (" + keyword("max_steps") + option("), draw with polish=,", "),")
         longer += " or use the model itself."
-        by_point = self.terms.groupby(np.arange(len(self.terms)) // self._n_terms)
-        error = max(np.sqrt(by_point["error"].apply(lambda e: (e**2).mean())).max(), self.error)
-        se_gap = abs(self.se_ratio - 1)
+        n_terms = self.terms.index.get_level_values(-1).nunique()
+        by_point = self.terms["error"].pow(2).groupby(np.arange(len(self.terms)) // n_terms).mean()
+        error, se_gap = max(np.sqrt(by_point.max()), self.error), abs(self.se_ratio - 1)
+        # Limits allow two SDs of sampling noise for the mean ratio, and four for the worst of many.
         noise = (1 if self.kinked else min(self.error, 1)) / np.sqrt(self.n_draws)
-        term_gaps = np.log(self.terms["se_ratio"]).abs()
-        off = term_gaps.index[term_gaps > TERM_SE_LIMIT + 4 * noise]
-        checks = [
-            (error, limit, f"Its error reaches {error:.2f} SD. " + longer),
-            (self.between_error, limit, "It is inaccurate between grid points. Use a finer grid."),
-            (
-                self.inner_error,
-                INNER_ALLOWANCE * limit,
-                "Its inner draws are inaccurate. " + longer,
-            ),
-            (
-                se_gap,
-                SE_LIMIT + 2 * noise / self._n_terms**0.5,
-                f"Its standard errors are {se_gap:.0%} off. " + longer,
-            ),
-            (
-                len(off),
-                0,
+        off = self.terms.index[np.log(self.terms["se_ratio"]).abs() > TERM_SE_LIMIT + 4 * noise]
+        if _above(error, limit):
+            yield f"Its error reaches {error:.2f} SD. " + longer
+        if _above(self.between_error, limit):
+            yield "It is inaccurate between grid points. Use a finer grid."
+        if _above(self.inner_error, INNER_ALLOWANCE * limit):
+            yield "Its inner draws are inaccurate. " + longer
+        if _above(se_gap, SE_LIMIT + 2 * noise / n_terms**0.5):
+            yield f"Its standard errors are {se_gap:.0%} off. " + longer
+        if len(off):
+            yield (
                 f"Its standard errors for {listed(off)} are far off, as happens where exact "
-                "draws have heavy tails. See report.terms, and use the model for these.",
-            ),
-            (
-                self.subgroup_error,
-                SE_LIMIT,
-                f"Its subgroups put {self.subgroup_error:.0%} of noise on standard errors. "
-                + option(
-                    "Raise n_groups and keep balance=True. A sampler of your own must treat all "
-                    "units alike.",
-                    "Raise --groups.",
-                ),
-            ),
-            (self.cv_error, CV_LIMIT, "Its cross-validation curve is inaccurate. " + longer),
-            (
-                self.tied_share,
-                TIED_LIMIT,
+                "draws have heavy tails. "
+            ) + option("See report.terms, and use the model for these.", "Use gms bootstrap.")
+        if _above(self.subgroup_error, SE_LIMIT):
+            noisy = f"Its subgroups put {self.subgroup_error:.0%} of noise on standard errors. "
+            remedy = "n_groups and keep balance=True. A sampler of your own must treat all units"
+            yield noisy + "Raise " + option(remedy + " alike.", "--groups.")
+        if _above(self.cv_error, CV_LIMIT):
+            yield "Its cross-validation curve is inaccurate. " + longer
+        if _above(self.tied_share, TIED_LIMIT):
+            yield (
                 "The response has so many ties that exact draws pile on single values, which a "
-                "generator smooths over. Use the model itself.",
-            ),
-            (
-                self.n_failed,
-                0,
+                "generator smooths over. Use the model itself."
+            )
+        if self.n_failed:
+            yield (
                 f"{self.n_failed} of {self.n_draws} test draws have no exact solution, yet it "
-                "answers them. Use Bayesian weights, " + keyword("strata") + " or a penalty.",
-            ),
-        ]
-        return [text for value, most, text in checks if value is not None and not value <= most]
-
-    @property
-    def _n_terms(self) -> int:
-        return int(self.terms.index.get_level_values(-1).nunique())
+                "answers them. Use Bayesian weights, " + keyword("strata") + " or a penalty."
+            )
 
     def summary(self) -> Summary:
         figures = {
@@ -152,3 +138,8 @@ class Report(Summarised):
         curve.semilogy(self.history["error"], marker=".")
         curve.set(xlabel="training step", ylabel="error before correction (SD)", title="training")
         return figure
+
+
+def _above(value: float | None, limit: float) -> bool:
+    """A figure that is NaN counts as too large."""
+    return value is not None and not value <= limit

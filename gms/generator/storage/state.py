@@ -15,81 +15,77 @@ from torch import Tensor, nn
 from gms.basics.coordinates import Coordinates
 from gms.basics.errors import FileFormatError
 from gms.generator.network.anchor import Anchor
-from gms.generator.network.core import Core
 from gms.generator.network.correction import Correction
+from gms.generator.network.domain import Domain
+from gms.generator.network.emulator import Emulator
 from gms.generator.network.knots import Knots
 from gms.generator.network.layers import Architecture, GatedNetwork, PaperNetwork
 from gms.generator.storage import consistency, container, header
-from gms.generator.training.task import Coverage
 from gms.generator.validation.report import Report
 from gms.weight_map import Description
 from gms.weights.schemes import SCHEMES, Absent
 from gms.weights.units import Units
 
+PARTS = {
+    "anchor": ("mass", "gain", "centre", "scale", "linear", "threshold"),
+    "correction": ("shift", "stretch", "sparse"),
+    "inner_correction": ("shift", "stretch", "sparse"),
+}
 TERM_COLUMNS = ["error", "se_ratio"]
 HISTORY_COLUMNS = ["step", "error", "seconds"]
 INCONSISTENCIES = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError)
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
+class GeneratorState:
+    """All that a generator knows without its model, and so all that its file holds."""
+
     description: Description
-    core: Core
-    coverage: Coverage
+    emulator: Emulator
+    domain: Domain
     report: Report
     fingerprint: Tensor
     acceleration: Tensor
 
 
-def save(contents: Contents, path: str | PathLike[str]) -> None:
+def save(state: GeneratorState, path: str | PathLike[str]) -> None:
     tensors = {
         name: value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, None, "W"))
-        for name, value in _tables(contents).items()
+        for name, value in _tables(state).items()
         if value is not None
     }
-    container.write(Path(path).expanduser(), tensors, _header(contents))
-
-
-def _header(contents: Contents) -> header.Entries:
-    return {
-        "description": header.write_description(contents.description),
-        "architecture": header.write_architecture(contents.core.architecture),
-        "knots": header.write_knots(contents.core.knots),
-        "scheme": contents.coverage.scheme.identity(contents.coverage.groups),
-        "double": bool(contents.coverage.double),
-        "report": header.write_report(contents.report),
+    emulator, domain = state.emulator, state.domain
+    entries = {
+        "description": header.write("description", state.description),
+        "architecture": header.write("architecture", emulator.architecture),
+        "knots": header.write("knots", emulator.knots),
+        "scheme": domain.scheme.identity(domain.groups),
+        "double": bool(domain.double),
+        "report": header.write("report", state.report),
     }
+    container.write(Path(path).expanduser(), tensors, entries)
 
 
-def _tables(contents: Contents) -> dict[str, Tensor | np.ndarray | None]:
-    core, coverage, report = contents.core, contents.coverage, contents.report
+def _tables(state: GeneratorState) -> dict[str, Tensor | np.ndarray | None]:
+    emulator, domain, report = state.emulator, state.domain, state.report
     tables = {
-        "groups.of_row": coverage.groups.of_row,
-        "groups.counts": coverage.groups.counts,
-        "groups.strata": coverage.groups.strata,
-        "groups.folds": coverage.folds,
+        "groups.of_row": domain.groups.of_row,
+        "groups.counts": domain.groups.counts,
+        "groups.strata": domain.groups.strata,
+        "groups.folds": domain.folds,
         "report.terms": report.terms[TERM_COLUMNS].to_numpy(),
         "report.history": report.history.reset_index()[HISTORY_COLUMNS].to_numpy(float),
         "report.pairs": report.pairs,
-        "fits": core.fits,
-        "fingerprint": contents.fingerprint,
-        "acceleration": contents.acceleration,
-        "frame.origin": core.frame.centre,
-        "frame.basis": core.frame.basis,
-        "anchor.mass": core.anchor.mass,
-        "anchor.gain": core.anchor.gain,
-        "anchor.centre": core.anchor.centre,
-        "anchor.scale": core.anchor.scale,
-        "anchor.linear": core.anchor.linear,
-        "anchor.threshold": core.anchor.threshold,
+        "fits": emulator.fits,
+        "fingerprint": state.fingerprint,
+        "acceleration": state.acceleration,
+        "frame.origin": emulator.coordinates.centre,
+        "frame.basis": emulator.coordinates.basis,
     }
-    corrections = {"correction": core.correction, "inner_correction": core.inner_correction}
-    for name, correction in corrections.items():
-        if correction is not None:
-            tables[f"{name}.shift"] = correction.shift
-            tables[f"{name}.stretch"] = correction.stretch
-            tables[f"{name}.sparse"] = correction.sparse
-    for name, layer in _layers(core.network).items():
+    for part, names in PARTS.items():
+        if (record := getattr(emulator, part)) is not None:
+            tables |= {f"{part}.{name}": getattr(record, name) for name in names}
+    for name, layer in _layers(emulator.network).items():
         tables |= {f"{name}.weight": layer.weight, f"{name}.bias": layer.bias}
     return tables
 
@@ -114,31 +110,25 @@ def _linear(stack: nn.Module) -> list[nn.Linear]:
     return [layer for layer in stack.modules() if isinstance(layer, nn.Linear)]
 
 
-def load(path: str | PathLike[str]) -> Contents:
+def load(path: str | PathLike[str]) -> GeneratorState:
     tensors, entries = container.read(Path(path).expanduser())
     file = _Tensors(tensors)
     try:
-        contents = _assemble(file, entries)
-        for part, known in _header(contents).items():
-            if isinstance(known, dict):
-                consistency.require(entries[part].keys() == known.keys(), f"{part} has other keys")
+        state = _assemble(file, entries)
         consistency.require(not file.unused, f"{sorted(file.unused)} have no place")
         consistency.check_values(tensors)
-        consistency.check_parts(contents.description, contents.core, contents.coverage)
-        consistency.check_types(contents.report)
-        consistency.require(contents.report.n_draws, "the report rests on no draws")
+        consistency.check_parts(state.description, state.emulator, state.domain, state.report)
     except INCONSISTENCIES as error:
         fault = f"{error!r:.300}"
         raise FileFormatError(f"{path} is not a consistent generator file: {fault}") from None
-    return contents
+    return state
 
 
 class _Tensors:
     """Hands out a file's tensors, each checked against the shape that the header implies."""
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
-        self.tensors = tensors
-        self.unused = set(tensors)
+        self.tensors, self.unused = tensors, set(tensors)
 
     def take(self, name: str, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         tensor = self.tensors[name]
@@ -160,19 +150,18 @@ class _Tensors:
     def correction(self, prefix: str, n_knots: int, n_terms: int) -> Correction | None:
         if f"{prefix}.shift" not in self.tensors:
             return None
-        shift, stretch = (
-            self.take(f"{prefix}.{n}", n_knots, n_terms) for n in ("shift", "stretch")
-        )
+        shift = self.take(f"{prefix}.shift", n_knots, n_terms)
+        stretch = self.take(f"{prefix}.stretch", n_knots, n_terms)
         sparse = self.optional(f"{prefix}.sparse", n_terms, dtype=torch.bool)
         return Correction(shift=shift, stretch=stretch, sparse=sparse)
 
 
-def _assemble(file: _Tensors, entries: header.Entries) -> Contents:
-    description = header.read_description(entries["description"])
-    knots = header.read_knots(entries["knots"])
+def _assemble(file: _Tensors, entries: header.Entries) -> GeneratorState:
+    description = Description(**header.read("description", entries))
+    knots = Knots(**header.read("knots", entries))
     consistency.check_grids(description.grid, knots)
-    shape = header.read_architecture(entries["architecture"])
-    core, size = _core(file, shape, knots, len(description.terms)), shape.n_groups
+    shape = Architecture(**header.read("architecture", entries))
+    emulator, size = _emulator(file, shape, knots, len(description.terms)), shape.n_groups
     counts = file.optional("groups.counts", size)
     groups = Units(
         size=size,
@@ -182,29 +171,22 @@ def _assemble(file: _Tensors, entries: header.Entries) -> Contents:
     )
     name = entries["scheme"]
     scheme = SCHEMES[name] if name in SCHEMES else Absent(str(name))
-    coverage = Coverage(
-        groups, scheme, knots, entries["double"], file.labels("groups.folds", size, size)
-    )
+    folds = file.labels("groups.folds", size, size)
+    domain = Domain(groups, scheme, knots, entries["double"], folds)
 
     terms = file.take("report.terms", len(description.grid) * len(description.terms), 2).numpy()
     history = pd.DataFrame(file.take("report.history", -1, 3).numpy(), columns=HISTORY_COLUMNS)
-    report = header.read_report(
-        entries["report"],
+    report = Report(
+        **header.read("report", entries),
         terms=pd.DataFrame(terms, description.index, TERM_COLUMNS),
         history=history.astype({"step": int}).set_index("step"),
         pairs=file.take("report.pairs", 2, -1).numpy(),
     )
-    return Contents(
-        description,
-        core,
-        coverage,
-        report,
-        file.take("fingerprint", 2, -1),
-        file.take("acceleration", len(terms)),
-    )
+    sums, acceleration = file.take("fingerprint", 2, -1), file.take("acceleration", len(terms))
+    return GeneratorState(description, emulator, domain, report, sums, acceleration)
 
 
-def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
+def _emulator(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Emulator:
     k, s, single = len(knots.grid), shape.n_groups, torch.float32
     if not (shape.n_terms == p and 0 < shape.depth <= len(file.tensors) and shape.width > 0):
         raise ValueError("the network does not match its description")
@@ -222,7 +204,7 @@ def _core(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Core:
         linear=file.take("anchor.linear", k, s, p, dtype=single),
         threshold=file.optional("anchor.threshold", k, p, dtype=single),
     )
-    return Core(
+    return Emulator(
         shape,
         network.requires_grad_(False),
         Coordinates(file.take("frame.origin", p), file.take("frame.basis", p, p)),

@@ -1,4 +1,4 @@
-"""A trained map from subgroup weights to estimates: tensors, and nothing about the data."""
+"""The emulator: a trained stand-in for the exact solver, made of tensors and of no data."""
 
 from contextlib import nullcontext
 from copy import deepcopy
@@ -12,17 +12,20 @@ from gms.basics.devices import chunk_size, has_fast_bfloat16, precise_device, sp
 from gms.basics.grid import Grid, Setting
 from gms.generator.network.anchor import Anchor
 from gms.generator.network.correction import Correction
-from gms.generator.network.knots import Knots, Place
-from gms.generator.network.layers import Architecture, locate
+from gms.generator.network.knots import GridPosition, Knots
+from gms.generator.network.layers import MANY_TERMS, Architecture, predict_points
+
+# A term whose SD is below this share of a typical direction's is moved by rounding alone.
+NEGLIGIBLE_SD = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Core:
-    """`fits` is the exact full-data estimate at each knot, (K, p)."""
+class Emulator:
+    """Anchor plus network, then a correction. `fits` are the exact ones at the knots, (K, p)."""
 
     architecture: Architecture
     network: nn.Module
-    frame: Coordinates
+    coordinates: Coordinates
     anchor: Anchor
     knots: Knots
     fits: Tensor
@@ -37,19 +40,18 @@ class Core:
     def chunk(self) -> int:
         return chunk_size(2 * self.architecture.width + self.architecture.n_terms, self.device)
 
-    def to(self, device: torch.device) -> "Core":
+    def to(self, device: torch.device) -> "Emulator":
         if device == self.device:
             return self
         home = precise_device(device)
-        outer, inner = (c and c.to(home) for c in (self.correction, self.inner_correction))
         return replace(
             self,
             network=deepcopy(self.network).to(device),
-            frame=self.frame.to(home),
+            coordinates=self.coordinates.to(home),
             anchor=self.anchor.to(device),
             fits=self.fits.to(home),
-            correction=outer,
-            inner_correction=inner,
+            correction=self.correction and self.correction.to(home),
+            inner_correction=self.inner_correction and self.inner_correction.to(home),
         )
 
     @torch.no_grad()
@@ -59,8 +61,8 @@ class Core:
         size = self.chunk if shared else chunk_size(4 * self.anchor.linear[0].numel(), self.device)
         parts = []
         for draws in spans(len(weights), size):
-            place = self.knots.place(setting if shared else setting[draws])
-            parts.append(self._at(weights[draws].float().to(self.device), place, raw))
+            position = self.knots.position(setting if shared else setting[draws])
+            parts.append(self._at(weights[draws].float().to(self.device), position, raw))
         return parts[0] if len(parts) == 1 else torch.cat([self.fits[:0], *parts])
 
     def on_grid(self, weights: Tensor, grid: Grid, raw: bool = False) -> Tensor:
@@ -75,9 +77,9 @@ class Core:
             return params
         families = params.view(len(parents), -1, *parents.shape[1:])
         for point in range(len(grid)):
-            place = self.knots.place(grid.at(point)).to(params.device)
+            position = self.knots.position(grid.at(point)).to(params.device)
             centre = parents[:, None, point].to(params.device)
-            families[:, :, point] = self.inner_correction(families[:, :, point], centre, place)
+            families[:, :, point] = self.inner_correction(families[:, :, point], centre, position)
         return params
 
     def knots_of(self, grid: Grid) -> list[int]:
@@ -88,25 +90,25 @@ class Core:
     def first_order_effects(self, knot: int) -> Tensor:
         """Each subgroup's influence on the terms, before any threshold, (S, p)."""
         effects = self.anchor.linear[knot] * self.anchor.scale[knot]
-        return effects.to(self.fits.device).double() @ self.frame.basis.T
+        return effects.to(self.fits.device).double() @ self.coordinates.basis.T
 
     def first_order_sd(self) -> Tensor:
         """Each term's standard deviation under the anchor alone, (K, p)."""
         effects = torch.stack([self.first_order_effects(knot) for knot in range(len(self.fits))])
         sd = (effects / self.anchor.gain[:, None].to(effects.device)).norm(dim=1)
         # A term that no weights move, such as a zero column's, gets that of a typical direction.
-        typical = self.frame.basis.norm(dim=1) * self.architecture.anchored
-        return torch.where(sd < 1e-5 * typical, typical, sd)
+        typical = self.coordinates.basis.norm(dim=1) * self.architecture.anchored
+        return torch.where(sd < NEGLIGIBLE_SD * typical, typical, sd)
 
-    def _at(self, weights: Tensor, place: Place, raw: bool) -> Tensor:
-        near = place.to(self.device)
+    def _at(self, weights: Tensor, position: GridPosition, raw: bool) -> Tensor:
+        near = position.to(self.device)
         # With this many terms the network's own error is a hundred times that of its rounding.
-        large = self.architecture.anchored and self.architecture.n_terms > 100
+        large = self.architecture.anchored and self.architecture.n_terms > MANY_TERMS
         half = large and has_fast_bfloat16(self.device)
         with torch.autocast(self.device.type, torch.bfloat16) if half else nullcontext():
-            points = self.anchor.shrink(locate(self.network, self.anchor, weights, near), near)
-        params = self.frame.params(points)
+            points = predict_points(self.network, self.anchor, weights, near)
+        params = self.coordinates.params(self.anchor.soft_threshold(points, near))
         if raw or self.correction is None:
             return params
-        place = place.to(params.device)
-        return self.correction(params, place.mix(self.fits), place)
+        position = position.to(params.device)
+        return self.correction(params, position.interpolate(self.fits), position)
