@@ -5,7 +5,6 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gms.basics.devices import Device, as_device, check_memory
@@ -93,11 +92,10 @@ class Generator(Portable):
         state, old = self._state, self.report
         n_draws = None if n_draws is None else check_count("n_draws", n_draws, least=2)
         check_memory(n_draws or 0, self.n_groups + len(old.terms))
-        reference = ExactReference(self._attached("Validation").solver, state.domain)
-        emulator = state.emulator.to(torch.device("cpu"))
         rng = random_source(as_seed(seed), Stage.VALIDATION, 0)
-        errors = (old.subgroup_error, old.contrast_error)
-        report = measure(emulator, reference, rng, n_draws, errors, old.history)
+        reference = ExactReference(self._attached("Validation").solver, state.domain, rng)
+        errors, emulator = (old.subgroup_error, old.contrast_error), self.to("cpu")._state.emulator
+        report = measure(emulator, reference, n_draws, errors, old.history)
         self._state = replace(state, report=report)
         self.warn_if_untrusted()
         return self.report
@@ -139,11 +137,9 @@ class Generator(Portable):
     ) -> WeightMap:
         """The generator behind the interface that the procedures use. Internal."""
         state = (self if device is None else self.to(device))._state
-        trained, groups = state.domain.scheme, state.domain.groups
-        chosen = trained if scheme is None else as_scheme(scheme)
-        if chosen is not trained and not same_identity(
-            chosen.identity(groups), trained.identity(groups)
-        ):
+        known, groups = state.domain.scheme, state.domain.groups
+        chosen = known if scheme is None else as_scheme(scheme)
+        if not (chosen is known or same_identity(chosen.identity(groups), known.identity(groups))):
             other = "those of another sampler" if chosen.name == self.scheme else chosen.name
             raise InputError(
                 f"This generator covers {self.scheme} weights, not {other}. Train one with "
@@ -158,9 +154,8 @@ class Generator(Portable):
         state = self._state
         variance = float(((weights.cpu() - 1) * state.emulator.anchor.gain.cpu()).square().mean())
         trained = 2.0 if state.domain.double else 1.0
-        if variance > trained * (
-            MAX_VARIANCE_RATIO + VARIANCE_NOISE / max(weights.numel(), 1) ** 0.5
-        ):
+        noise = VARIANCE_NOISE / max(weights.numel(), 1) ** 0.5
+        if variance > trained * (MAX_VARIANCE_RATIO + noise):
             warn(
                 f"These weights have variance {variance:.1f}, and the generator was trained on "
                 f"about {trained:g}. Its report does not cover them: use model.solve.",

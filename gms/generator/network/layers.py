@@ -4,7 +4,8 @@ Both networks end in the paper's weight-multiplicative form (its equation 13),
 
     G(w) = L1(B(w)) + L2(f(B(w)) * w),
 
-or, as a plain MLP for comparison, in its first term alone.
+or, as a plain MLP for comparison, in its first term alone. Files and checkpoints keep each layer
+under its attribute's name, so those names must stay.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """What a generator consists of, as tensors and JSON. docs/file-format.md describes the layout.
 
-Every tensor's name is spelt out, so that no change to a class can change a file.
+Tensors' names are spelt out here, but for the layers', which are torch's as in a checkpoint.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gms.basics.coordinates import Coordinates
 from gms.basics.errors import FileFormatError
@@ -19,7 +19,7 @@ from gms.generator.network.correction import Correction
 from gms.generator.network.domain import Domain
 from gms.generator.network.emulator import Emulator
 from gms.generator.network.knots import Knots
-from gms.generator.network.layers import Architecture, GatedNetwork, PaperNetwork
+from gms.generator.network.layers import Architecture
 from gms.generator.storage import consistency, container, header
 from gms.generator.validation.report import Report
 from gms.weight_map import Description
@@ -85,29 +85,7 @@ def _tables(state: GeneratorState) -> dict[str, Tensor | np.ndarray | None]:
     for part, names in PARTS.items():
         if (record := getattr(emulator, part)) is not None:
             tables |= {f"{part}.{name}": getattr(record, name) for name in names}
-    for name, layer in _layers(emulator.network).items():
-        tables |= {f"{name}.weight": layer.weight, f"{name}.bias": layer.bias}
-    return tables
-
-
-def _layers(network: nn.Module) -> dict[str, nn.Linear]:
-    """A network's layers, by their names in a file."""
-    layers: dict[str, nn.Module | None]
-    if isinstance(network, GatedNetwork):
-        layers = {"entry": network.entry, "per_weight": network.per_weight, "exit": network.exit}
-        layers |= {f"gates.{k}": gate for k, gate in enumerate(network.gates)}
-        layers |= {f"merges.{k}": merge for k, merge in enumerate(network.merges)}
-    else:
-        assert isinstance(network, PaperNetwork)
-        layers = {"direct": network.direct, "combine": network.combine}
-        layers |= {f"body.{k}.0": layer for k, layer in enumerate(_linear(network.body))}
-        if network.per_weight is not None:
-            layers["per_weight.0.0"], layers["per_weight.1"] = _linear(network.per_weight)
-    return {f"network.{n}": layer for n, layer in layers.items() if isinstance(layer, nn.Linear)}
-
-
-def _linear(stack: nn.Module) -> list[nn.Linear]:
-    return [layer for layer in stack.modules() if isinstance(layer, nn.Linear)]
+    return tables | emulator.network.state_dict(prefix="network.")
 
 
 def load(path: str | PathLike[str]) -> GeneratorState:
@@ -192,10 +170,9 @@ def _emulator(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Emul
         raise ValueError("the network does not match its description")
     with torch.device("meta"):  # takes no memory and no random numbers, whatever sizes are claimed
         network = shape.build()
-    for name, layer in _layers(network).items():
-        layer.weight = nn.Parameter(file.take(f"{name}.weight", *layer.weight.shape, dtype=single))
-        if layer.bias is not None:
-            layer.bias = nn.Parameter(file.take(f"{name}.bias", *layer.bias.shape, dtype=single))
+    shapes = {name: tensor.shape for name, tensor in network.state_dict().items()}
+    taken = {name: file.take(f"network.{name}", *shapes[name], dtype=single) for name in shapes}
+    network.requires_grad_(False).load_state_dict(taken, assign=True)
     anchor = Anchor(
         mass=file.take("anchor.mass", s, dtype=single),
         gain=file.take("anchor.gain", s, dtype=single),
@@ -204,13 +181,7 @@ def _emulator(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Emul
         linear=file.take("anchor.linear", k, s, p, dtype=single),
         threshold=file.optional("anchor.threshold", k, p, dtype=single),
     )
-    return Emulator(
-        shape,
-        network.requires_grad_(False),
-        Coordinates(file.take("frame.origin", p), file.take("frame.basis", p, p)),
-        anchor,
-        knots,
-        file.take("fits", k, p),
-        file.correction("correction", k, p),
-        file.correction("inner_correction", k, p),
-    )
+    coordinates = Coordinates(file.take("frame.origin", p), file.take("frame.basis", p, p))
+    fits = file.take("fits", k, p)
+    outer, inner = file.correction("correction", k, p), file.correction("inner_correction", k, p)
+    return Emulator(shape, network, coordinates, anchor, knots, fits, outer, inner)

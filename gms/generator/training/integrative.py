@@ -57,7 +57,7 @@ class IntegrativeLoss:
     def surrogate(self, points: Tensor, batch: Batch) -> Tensor:
         """A cheaper number that has the same minima as the objective.
 
-        Each draw's gradient is rescaled or preconditioned, which leaves its own minimum where it was.
+        Each draw's gradient is rescaled or preconditioned, which does not move its own minimum.
         """
         position, scale = batch.position, batch.position.interpolate(self.anchor.scale)
         with torch.no_grad(), full_precision(self.device):

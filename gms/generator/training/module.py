@@ -25,13 +25,7 @@ from gms.generator.storage.state import HISTORY_COLUMNS, GeneratorState
 from gms.generator.training.identity import check_same_identity, from_first_rank, identity
 from gms.generator.training.integrative import IntegrativeLoss
 from gms.generator.training.preparation import Preparation, check_trainable, prepare
-from gms.generator.training.recipe import (
-    HARD_ERROR,
-    Recipe,
-    for_hard_problem,
-    for_many_groups,
-    recipe_for,
-)
+from gms.generator.training.recipe import Recipe, adapted, recipe_for
 from gms.generator.training.row_batches import Batch
 from gms.generator.validation.accuracy import ExactReference, Monitor, corrected, measure
 from gms.model import Model
@@ -86,9 +80,9 @@ class GeneratorModule(LightningModule):
         prepared = prepare(model, recipe, scheme, n_groups, double, folds, self.seed)
         self._build(prepared, recipe)
         self._monitor_afresh()
-        if self._history[0][1] > HARD_ERROR:
-            self._build(prepared, for_hard_problem(recipe, model, double, options))
-        self.recipe = for_many_groups(self.recipe, prepared.domain.groups.size, options)
+        self.recipe = adapted(recipe, model, prepared.domain, self._history[0][1], options)
+        if self.recipe.width != recipe.width:
+            self._build(prepared, self.recipe)
         self._recent_losses: deque[float] = deque(maxlen=PAPER_WINDOW)
         self._losses: dict[torch.device, IntegrativeLoss] = {}
         self._clock, self._process = perf_counter(), os.getpid()
@@ -112,8 +106,7 @@ class GeneratorModule(LightningModule):
         self._identity = identity(self._model, self._emulator, prepared.domain)
 
     def _monitor_afresh(self) -> None:
-        reference = ExactReference(self._prepared.solver, self._prepared.domain)
-        self._monitor = Monitor(reference, self._emulator, self._rng(Stage.MONITORING))
+        self._monitor = Monitor(self._reference(Stage.MONITORING), self._emulator)
         self._history = [(0, self._monitor.error(self._emulator), 0.0)]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,10 +122,8 @@ class GeneratorModule(LightningModule):
     @property
     def n_steps(self) -> int:
         """The length of the learning-rate schedule."""
-        trainer, most = self.trainer, self.recipe.max_steps
-        if trainer.max_steps > 0:
-            most = trainer.max_steps
-        return int(max(1, min(most, trainer.estimated_stepping_batches)))
+        most = self.trainer.max_steps if self.trainer.max_steps > 0 else self.recipe.max_steps
+        return int(max(1, min(most, self.trainer.estimated_stepping_batches)))
 
     def train_dataloader(self) -> range:
         # Weights depend on the seed and the step alone, so a batch needs no content.
@@ -248,11 +239,10 @@ class GeneratorModule(LightningModule):
         """Correct the network as it stands, measure it, and warn if it cannot be trusted."""
         model, domain, emulator = self._model, self._prepared.domain, self._snapshot()
         if self.recipe.correct:
-            at_knots = ExactReference(self._prepared.solver, domain)
-            emulator = corrected(emulator, at_knots, self._rng(Stage.CORRECTION))
+            emulator = corrected(emulator, self._reference(Stage.CORRECTION))
         history = pd.DataFrame(self._history, columns=HISTORY_COLUMNS).set_index("step")
-        reference, rng = ExactReference(model.solver, domain), self._rng(Stage.VALIDATION)
-        report = measure(emulator, reference, rng, None, self._prepared.errors, history)
+        reference = ExactReference(model.solver, domain, self._rng(Stage.VALIDATION))
+        report = measure(emulator, reference, None, self._prepared.errors, history)
         sums, acceleration = self._identity["data"], torch.tensor(model.weight_map().acceleration())
         state = GeneratorState(model.description, emulator, domain, report, sums, acceleration)
         generator = Generator(state, model, writes=self.global_rank == 0)
@@ -261,6 +251,9 @@ class GeneratorModule(LightningModule):
 
     def _rng(self, *key: int) -> np.random.Generator:
         return random_source(self.seed, *key)
+
+    def _reference(self, stage: Stage) -> ExactReference:
+        return ExactReference(self._prepared.solver, self._prepared.domain, self._rng(stage))
 
     def _snapshot(self) -> Emulator:
         network = deepcopy(self.network).to(CPU, torch.float32).requires_grad_(False)

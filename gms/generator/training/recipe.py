@@ -7,6 +7,7 @@ from gms.basics import limits
 from gms.basics.capabilities import Capability
 from gms.basics.errors import InputError, check_choice, check_count, listed, option
 from gms.basics.limits import MAX_GENERATOR_BYTES, MAX_GENERATOR_TERMS
+from gms.generator.network.domain import Domain
 from gms.generator.network.layers import MANY_TERMS, MAX_STREAM
 from gms.model import Model
 from gms.weights.partition import DEFAULT_GROUPS
@@ -130,19 +131,17 @@ def check_size(recipe: Recipe, model: Model, n_groups: int, n_knots: int) -> Non
         )
 
 
-def for_many_groups(recipe: Recipe, n_groups: int, options: Options) -> Recipe:
-    """A lower rate. Adam moves every input's weight alike, so a step grows with them."""
-    if n_groups <= MANY_GROUPS or "learning_rate" in options or not recipe.anchored:
+def adapted(recipe: Recipe, model: Model, domain: Domain, error: float, given: Options) -> Recipe:
+    """The recipe for the anchor's own `error` and the subgroups, wherever the user left it open."""
+    if not recipe.anchored or "learning_rate" in given:
         return recipe
-    return replace(recipe, learning_rate=recipe.learning_rate * DEFAULT_GROUPS / n_groups)
-
-
-def for_hard_problem(recipe: Recipe, model: Model, double: bool, options: Options) -> Recipe:
-    """For a problem whose anchor alone is far off, unless the user has sized the run."""
-    sized = {"max_steps", "width", "depth", "learning_rate"} & options.keys()
-    if sized or not recipe.anchored or model.problem.kinked:
+    sized = {"max_steps", "width", "depth"} & given.keys()
+    if error > HARD_ERROR and not sized and not model.problem.kinked:
+        if len(model.terms) <= MANY_TERMS:
+            recipe = replace(recipe, **LONGER)
+        elif not domain.double:  # whose millions of draws would pay for the width
+            recipe = replace(recipe, **WIDER)
+    if (size := domain.groups.size) <= MANY_GROUPS:
         return recipe
-    if len(model.terms) <= MANY_TERMS:
-        return replace(recipe, **LONGER)
-    # A double bootstrap's millions of draws would pay for the width.
-    return recipe if double else replace(recipe, **WIDER)
+    # Adam moves every input's weight alike, so a step grows with the subgroups.
+    return replace(recipe, learning_rate=recipe.learning_rate * DEFAULT_GROUPS / size)

@@ -17,7 +17,7 @@ from gms.objectives.base import Objective
 
 # The subgroups' Hessians are kept up to this many numbers (128 MB).
 MAX_HESSIAN_CELLS = 2**24
-# A share of a standard error: the step of a finite difference, and the offset of a centre from ties.
+# A share of a standard error: the step of a finite difference, and a centre's offset from ties.
 NUDGE = 1e-3
 # A subgroup's Hessian is added up from about this many rows at a time, so that calls are few.
 ROWS_A_CALL = 500
@@ -63,7 +63,7 @@ class AllRows:
 class SomeRows:
     """The same from `size` rows a step, with the gradient at the fit as a control variate.
 
-    A row's gradient is about the root of n times the gradient that is to be learnt. So the rows only
+    A row's gradient is about the root of n times the one to be learnt. So the rows only
     estimate what is left after the gradient at the fit, whose subgroup sums are known exactly.
     With one knot and a smooth loss, the term in the Hessian is taken out too.
     """

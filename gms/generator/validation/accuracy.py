@@ -37,10 +37,11 @@ SD_FLOOR, SMOOTH_SD_FLOOR = 0.5, 1e-3
 
 @dataclass(frozen=True, eq=False)
 class ExactReference:
-    """The exact solver, on the subgroup weights that a generator covers."""
+    """The exact solver, on random weights from a generator's domain."""
 
     solver: Solver
     domain: Domain
+    rng: np.random.Generator
 
     def draw_budget(self, n_draws: int, n_solves: int) -> int:
         """The draws to take: more on a small problem, and fewer on a long grid."""
@@ -63,38 +64,37 @@ class ExactReference:
             parts.append(found.params.cpu())
         return torch.cat(parts)
 
-    def first_level(self, rng: np.random.Generator, n_draws: int) -> tuple[Tensor, Tensor]:
+    def first_level(self, n_draws: int) -> tuple[Tensor, Tensor]:
         """Weights that have a solution at every grid point, and those solutions."""
-        weights = torch.from_numpy(self.domain.weights(rng, n_draws)).float()
+        weights = torch.from_numpy(self.domain.weights(self.rng, n_draws)).float()
         exact = self.exact(weights)
         solved = _solved(exact)
         return weights[solved], exact[solved]
 
-    def against_rows(
-        self, emulator: Emulator, rng: np.random.Generator, n_draws: int, raw: bool
-    ) -> tuple[Tensor, Tensor]:
+    def against_rows(self, emulator: Emulator, n_draws: int, raw: bool) -> tuple[Tensor, Tensor]:
         """Many generated draws, and exact ones for weights on the rows themselves.
 
         Balancing cannot make subgroups stand in for rows under the quantile loss, whose slopes
         flip as the plane moves. Its generator is therefore held to these.
         """
-        stream = WeightStream(self.domain.scheme, self.solver.problem.units, as_seed(rng))
+        stream = WeightStream(self.domain.scheme, self.solver.problem.units, as_seed(self.rng))
         rows = (stream.units.spread(stream[part]) for part in spans(n_draws, self.solver.chunk))
         exact = torch.cat([self.solver.solve_grid(torch.from_numpy(w)).params.cpu() for w in rows])
         exact = exact[_solved(exact)]
-        weights = torch.from_numpy(self.domain.weights(rng, UNPAIRED_EACH * len(exact)))
+        weights = torch.from_numpy(self.domain.weights(self.rng, UNPAIRED_EACH * len(exact)))
         return emulator.on_grid(weights, self.solver.problem.grid, raw), exact
 
     def second_level(
-        self, emulator: Emulator, rng: np.random.Generator, weights: Tensor, exact: Tensor
-    ) -> tuple[Tensor, ...]:
+        self, emulator: Emulator, weights: Tensor, exact: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Generated and exact inner estimates, then their generated and exact parents."""
         grid = self.solver.problem.grid
-        inner = torch.from_numpy(self.domain.children(rng, weights.numpy(), INNER_EACH)).float()
+        inner = torch.tensor(self.domain.children(self.rng, weights.numpy(), INNER_EACH)).float()
         parents, truth = emulator.on_grid(weights, grid), self.exact(inner)
-        pairs = [emulator.nested(inner, parents, grid), truth]
-        pairs += [table.repeat_interleave(INNER_EACH, dim=0) for table in (parents, exact)]
-        return tuple(table[_solved(truth)] for table in pairs)
+        solved = _solved(truth)
+        parent = torch.arange(len(truth))[solved] // INNER_EACH
+        generated = emulator.nested(inner, parents, grid)
+        return generated[solved], truth[solved], parents[parent], exact[parent]
 
 
 def _solved(exact: Tensor) -> Tensor:
@@ -110,11 +110,9 @@ def _solved(exact: Tensor) -> Tensor:
 class Monitor:
     """The error on one fixed batch like those of training, cheap enough to measure often."""
 
-    def __init__(
-        self, reference: ExactReference, emulator: Emulator, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, reference: ExactReference, emulator: Emulator) -> None:
         n_draws = min(MONITOR_DRAWS, reference.draw_budget(MONITOR_DRAWS, MONITOR_SOLVES))
-        weights, setting = reference.domain.mixture(rng, n_draws)
+        weights, setting = reference.domain.mixture(reference.rng, n_draws)
         exact = reference.exact(weights, setting)
         solved = _solved(exact)
         self.weights, self.setting, self.exact = weights[solved], setting[solved], exact[solved]
@@ -130,38 +128,36 @@ class Monitor:
         return _rms((generated - self.exact) / self.unit)
 
 
-def corrected(emulator: Emulator, reference: ExactReference, rng: np.random.Generator) -> Emulator:
+def corrected(emulator: Emulator, reference: ExactReference) -> Emulator:
     """The emulator with its corrections. The reference's grid must be the knots."""
     n_draws = reference.draw_budget(CORRECTION_DRAWS, CORRECTION_SOLVES)
     knots, fits, threshold = emulator.knots, emulator.fits, emulator.anchor.threshold
     sparse = None if threshold is None else (threshold > 0).any(0)
     if reference.domain.double or not knots.quantiles:
-        weights, exact = reference.first_level(rng, n_draws)
+        weights, exact = reference.first_level(n_draws)
     if knots.quantiles:
-        raw, target = reference.against_rows(emulator, rng, n_draws, raw=True)
+        raw, target = reference.against_rows(emulator, n_draws, raw=True)
     else:
         raw, target = emulator.on_grid(weights, knots.grid, raw=True), exact
     emulator = replace(emulator, correction=fit_correction(raw, target, fits, fits, sparse))
     if not reference.domain.double:
         return emulator
-    inner, truth, parents, true_parents = reference.second_level(emulator, rng, weights, exact)
-    correction = fit_correction(inner, truth, parents, true_parents, sparse)
+    correction = fit_correction(*reference.second_level(emulator, weights, exact), sparse)
     return replace(emulator, inner_correction=correction)
 
 
 def measure(
     emulator: Emulator,
     reference: ExactReference,
-    rng: np.random.Generator,
     n_draws: int | None,
     subgroup_errors: tuple[float, float],
     history: pd.DataFrame,
 ) -> Report:
     """Compare with exact solves on fresh weights. The reference's grid must be the model's own."""
-    problem, domain = reference.solver.problem, reference.domain
+    problem, domain, rng = reference.solver.problem, reference.domain, reference.rng
     grid, quantiles, kinked = problem.grid, emulator.knots.quantiles, problem.kinked
     n_draws = n_draws or reference.draw_budget(VALIDATION_DRAWS, VALIDATION_SOLVES)
-    weights, exact = reference.first_level(rng, n_draws)
+    weights, exact = reference.first_level(n_draws)
     generated, raw = emulator.on_grid(weights, grid), emulator.on_grid(weights, grid, raw=True)
     first_order = emulator.first_order_sd()[emulator.knots_of(grid)]
     floor = first_order * (SD_FLOOR if kinked else SMOOTH_SD_FLOOR) + 1e-150
@@ -169,7 +165,7 @@ def measure(
     errors = (generated - exact) / unit
     drawn, target = generated, exact
     if quantiles:
-        drawn, target = reference.against_rows(emulator, rng, n_draws, raw=False)
+        drawn, target = reference.against_rows(emulator, n_draws, raw=False)
     sd = target.std(0)
     terms = {
         "error": errors.square().mean(0).sqrt().flatten(),
@@ -177,7 +173,7 @@ def measure(
     }
     inner_error = between_error = None
     if domain.double:
-        inner, truth, parents, true_parents = reference.second_level(emulator, rng, weights, exact)
+        inner, truth, parents, true_parents = reference.second_level(emulator, weights, exact)
         change = truth - true_parents
         inner_error = _rms((inner - parents - change) / torch.maximum(change.std(0), floor))
     if grid.axes:
@@ -216,10 +212,8 @@ def _cv_error(emulator: Emulator, reference: ExactReference, folds: np.ndarray) 
         by_fold = zip(fits.to(problem.mass), scoring * problem.mass, strict=True)
         return torch.stack([problem.objective.value(f, w[None], eta) for f, w in by_fold]).sum(0)
 
-    exact = curve(reference.exact(training))
-    return float(
-        (curve(emulator.on_grid(training, problem.grid, raw=True)) / exact - 1).abs().max()
-    )
+    generated = curve(emulator.on_grid(training, problem.grid, raw=True))
+    return float((generated / curve(reference.exact(training)) - 1).abs().max())
 
 
 def _rms(values: Tensor) -> float:
