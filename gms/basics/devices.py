@@ -10,6 +10,8 @@ from gms.basics.errors import InputError
 Device = torch.device | str
 # With fewer terms the elementwise passes dominate, and bfloat16 does not speed those.
 MIN_BFLOAT16_TERMS = 48
+# The numbers in one working array: what fits a CPU's cache, or keeps a GPU busy.
+CPU_CHUNK_CELLS, GPU_CHUNK_CELLS = 2**21, 2**26
 
 
 def as_device(device: Device) -> torch.device:
@@ -37,7 +39,7 @@ def bfloat16_pays(device: torch.device, n_terms: int) -> bool:
 
 def chunk_size(cells_each: int, device: torch.device, least: int = 1) -> int:
     """How many items to take at once, so that a CPU's working arrays stay in its cache."""
-    budget = 2**21 if device.type == "cpu" else 2**26
+    budget = CPU_CHUNK_CELLS if device.type == "cpu" else GPU_CHUNK_CELLS
     return max(least, budget // max(cells_each, 1))
 
 

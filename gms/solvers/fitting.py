@@ -14,11 +14,13 @@ from gms.designs import blocks
 from gms.designs.blocks import Matrix
 from gms.objectives.base import Objective
 from gms.solvers.lbfgs import Lbfgs
-from gms.solvers.newton import CURVATURE_FLOOR, MAX_STEPS, exceeds, newton
+from gms.solvers.newton import CURVATURE_FLOOR, FINAL_GAIN, MAX_STEPS, exceeds, newton
 from gms.solvers.solution import Status, shortest_decimal
 from gms.solvers.whitening import flat_terms, whitened
 
 MAX_GRADIENT_STEPS = 40
+# Whitened curvature of this size, up or down, is beyond doubt.
+CLEAR_CURVATURE = 1e-3
 # A user's start may be far off, where the curvature says little about the minimum. So Newton's
 # method first only travels, in rounds of this many steps, and whitens again after each.
 TRAVEL_STEPS = (5, 10)
@@ -56,7 +58,7 @@ def fit_smooth(
             return _tidied(whitened(objective, mass, eta, at))
     curvature = local.jacobian(moved, mass[None], eta)
     flat = flat_terms(curvature, at.basis, CURVATURE_FLOOR)[0]
-    if torch.linalg.eigvalsh(curvature.nan_to_num(0, 0, 0))[0, 0] < -1e-3:
+    if torch.linalg.eigvalsh(curvature.nan_to_num(0, 0, 0))[0, 0] < -CLEAR_CURVATURE:
         raise saddle_error(terms, flat)
     if status[0] == Status.NOT_CONVERGED and exceeds(curvature, CURVATURE_FLOOR)[0]:
         raise ConvergenceError(
@@ -84,7 +86,7 @@ def _by_gradients(
     at = Coordinates(at.centre, at.basis @ root)
     local, search = objective.in_coordinates(at), Lbfgs(at.origin)
     # Near enough for the Hessian to be that of the minimum, which a last Newton step then reaches.
-    limit = min(1e-16, 1e-9 * typical_variance(local.scores(at.origin[0], eta), mass, at))
+    limit = min(1e-16, FINAL_GAIN * typical_variance(local.scores(at.origin[0], eta), mass, at))
     for _ in range(MAX_GRADIENT_STEPS):
         gradient = local.gradient(search.points, mass[None], eta)
         if not gradient.square().sum() > limit:
@@ -93,7 +95,8 @@ def _by_gradients(
     if not gradient.square().sum() <= limit:
         return None
     # With little curvature left, it may be on the way to infinity.
-    if (root := _inverse_cholesky(local.jacobian(search.points, mass[None], eta)[0], 1e-3)) is None:
+    hessian = local.jacobian(search.points, mass[None], eta)[0]
+    if (root := _inverse_cholesky(hessian, CLEAR_CURVATURE)) is None:
         return None
     return at.then(Coordinates(search.points[0] - gradient[0] @ root @ root.T, root))
 

@@ -14,6 +14,10 @@ MAX_STEPS = 300
 # Whitened curvature below this means that the minimum is at infinity or is not unique.
 CURVATURE_FLOOR = 1e-9
 MIN_DAMPING = 1e-13
+# A solve has converged when its gain and its squared step are these shares of the variance.
+FINAL_GAIN, FINAL_STEP = 1e-9, 1e-8
+# Armijo's share of the promised gain that a step must bring, and the rounding of a loss's value.
+SUFFICIENT_GAIN, VALUE_ROUNDING = 1e-4, 1e-11
 
 
 @dataclass(frozen=True)
@@ -67,12 +71,12 @@ def _backtrack(
     current = value(points, draws)
     length = torch.ones_like(gain)
     # A short step whose gain is lost in rounding cannot be judged by value, and needs no judging.
-    trying = ((gain > 1e-11 * current.abs()) | (gain < 0)).nonzero()[:, 0]
+    trying = ((gain > VALUE_ROUNDING * current.abs()) | (gain < 0)).nonzero()[:, 0]
     for _ in range(30):
         if not len(trying):
             break
         trial = value(points[trying] + length[trying, None] * step[trying], draws[trying])
-        trying = trying[~(trial <= current[trying] - 1e-4 * length[trying] * gain[trying])]
+        trying = trying[~(trial <= (current - SUFFICIENT_GAIN * length * gain)[trying])]
         length[trying] /= 4
     length[trying] = 0
     return length
@@ -121,10 +125,10 @@ def newton(
         step = -solve_factored(damped_cholesky(hessian, damping), gradient)
         gain = -(gradient * step).sum(1)
         status = torch.full_like(draws, Status.NOT_CONVERGED)
-        close = (gain <= 1e-9 * variance) & (damping <= CURVATURE_FLOOR)
+        close = (gain <= FINAL_GAIN * variance) & (damping <= CURVATURE_FLOOR)
         curved = exceeds(hessian[close], CURVATURE_FLOOR)
         # On the way to infinity the gain vanishes but the steps do not.
-        arrived = step[close].square().sum(1) <= 1e-8 * variance
+        arrived = step[close].square().sum(1) <= FINAL_STEP * variance
         settled = torch.where(arrived, Status.CONVERGED, Status.NOT_CONVERGED)
         status[close] = torch.where(curved, settled, Status.UNIDENTIFIED)
         return Proposal(step, gain, status)

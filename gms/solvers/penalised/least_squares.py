@@ -8,6 +8,9 @@ from gms.solvers.newton import solve_factored
 
 # Rounds in which every wrong sign changes. That can cycle, so later ones change only the first.
 BLOCK_ROUNDS = 6
+# A draw goes to proximal Newton if a pivot is a smaller share of its diagonal than the first, or
+# if rounding may exceed the second share of the penalty's slope.
+LEAST_PIVOT, TOLERANCE = 1e-9, 1e-7
 
 
 def penalised_path(
@@ -37,7 +40,7 @@ def penalised_path(
     solution = path.new_empty(*path.shape[:2], gram.shape[1])
     solution[..., inside] = path
     solution[..., outside] = slopes[..., -1][:, None] - path @ slopes[..., :-1].mT
-    return solution, optimal & (singular == 0) & (pivots > 1e-9).all(1)
+    return solution, optimal & (singular == 0) & (pivots > LEAST_PIVOT).all(1)
 
 
 def _ridge(matrix: Tensor, target: Tensor, lams: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +48,7 @@ def _ridge(matrix: Tensor, target: Tensor, lams: Tensor) -> tuple[Tensor, Tensor
     values, vectors = torch.linalg.eigh(matrix)
     path = (target[:, None] @ vectors / (values[:, None] + lams[:, None])) @ vectors.mT
     # Eigenvalues are accurate only relative to the largest.
-    return path, values[:, 0] + lams.min() > 1e-9 * scale.amax(1)
+    return path, values[:, 0] + lams.min() > LEAST_PIVOT * scale.amax(1)
 
 
 def _lasso(matrix: Tensor, target: Tensor, lams: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,7 +94,7 @@ def _lasso(matrix: Tensor, target: Tensor, lams: Tensor) -> tuple[Tensor, Tensor
     path = torch.addcmul(lines[:, :, 0], lines[:, :, 1], lams[:, None], value=-1)
     pull = torch.baddbmm(target[:, None], path, matrix, alpha=-1).div_(lams[:, None])
     gap = (pull - (pull + 2 * path.sign()).clamp_(-1, 1)).abs_()
-    return path, gap.amax((1, 2)) < 1e-7
+    return path, gap.amax((1, 2)) < TOLERANCE
 
 
 def _elastic_net(
@@ -121,7 +124,7 @@ def _elastic_net(
             pull[live] = target[live] - (found[:, None] @ own)[:, 0] + diagonal[live] * found
             # Rounding in the solve grows as a pivot shrinks.
             pivots = factor.diagonal(dim1=1, dim2=2).square() / system.diagonal(dim1=1, dim2=2)
-            optimal[live] = (singular == 0) & (pivots > 1e-7).all(1) & found.isfinite().all(1)
+            optimal[live] = (singular == 0) & (pivots > TOLERANCE).all(1) & found.isfinite().all(1)
             entering = softshrink(pull[live], l1 * (1 + 1e-10)).sign_()
             wanted = torch.where(sign == 0, entering, sign * (sign * found >= 0))
             wrong = wanted != sign

@@ -15,6 +15,9 @@ from gms.solvers.whitening import flat_terms
 
 # The optimality conditions hold to this share of each gradient's sampling noise.
 TOLERANCE = 1e-7
+# Less curvature leaves a term undetermined. A separated one stops with a little left, but a loss
+# of the residual cannot separate.
+SEPARATED_CURVATURE, SINGULAR_CURVATURE = 3e-7, 3e-10
 
 
 class ProximalNewton:
@@ -65,8 +68,8 @@ class ProximalNewton:
         everyone, mask = torch.arange(len(points), device=points.device), exposed[:, terms].double()
         block = self.curvature(points, everyone, setting, terms.expand(len(points), -1))
         block = block * mask[:, None] * mask[..., None] + torch.diag_embed(1 - mask)
-        # A separated term stops with a little curvature left. Residuals cannot separate.
-        floor = 3e-10 if self.objective.has(Capability.LOCATION) else 3e-7
+        location = self.objective.has(Capability.LOCATION)
+        floor = SINGULAR_CURVATURE if location else SEPARATED_CURVATURE
         lost = ~exceeds(block, floor)
         identity = torch.eye(len(terms), dtype=points.dtype, device=points.device)
         found[everyone[lost, None], terms] = flat_terms(block[lost], identity, floor)

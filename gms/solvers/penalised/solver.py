@@ -24,6 +24,8 @@ from gms.solvers.whitening import flat_terms, inverse_root
 
 # Up to this many terms, squared loss works from each draw's whole Gram matrix.
 MAX_GRAM_TERMS = 250
+# glmnet's path: its length, its last level over its first, and the l1 ratio that starts a ridge's.
+N_LEVELS, TALL_RATIO, WIDE_RATIO, LEAST_L1_RATIO = 100, 1e-4, 1e-2, 1e-3
 
 
 class PenalisedSolver(Solver):
@@ -91,7 +93,7 @@ class PenalisedSolver(Solver):
         return torch.stack([size, noise.clamp(min=size * (noise / size).mean() * 1e-3 + 1e-300)])
 
     def automatic_path(self) -> tuple[float, ...]:
-        """100 levels, evenly spaced in log, down from the least that keeps every term at zero."""
+        """Levels, evenly spaced in log, down from the least that keeps every term at zero."""
         mass, etas = self.problem.mass[None], self.problem.grid.points
         scale = self.penalty.scale(mass)[0]
         gradients = [
@@ -102,10 +104,10 @@ class PenalisedSolver(Solver):
         if not steepest > 0:
             raise InputError("No term is related to the response, so there is no path. Give lam.")
         # A hair above the boundary, so that rounding the key cannot let a term in.
-        top = steepest / max(self.penalty.l1_ratio, 1e-3) * (1 + 1e-9)
+        top = steepest / max(self.penalty.l1_ratio, LEAST_L1_RATIO) * (1 + 1e-9)
         n_penalised = int((scale > 0).sum())
-        ratio = 1e-4 if int((mass > 0).sum()) > n_penalised else 1e-2
-        return tuple(np.geomspace(top, top * ratio, 100))
+        ratio = TALL_RATIO if int((mass > 0).sum()) > n_penalised else WIDE_RATIO
+        return tuple(np.geomspace(top, top * ratio, N_LEVELS))
 
     @cached_property
     def fits(self) -> Tensor:

@@ -24,6 +24,8 @@ from gms.solvers.whitening import flat_terms, inverse_root
 
 # Rows further than this many standard errors from the fitted plane are assumed not to cross it.
 BAND = 6.0
+# The solver's error over a typical residual. Within ten times that, a row is on the plane.
+NOISE = 1e-7
 
 
 class QuantileSolver(Solver):
@@ -113,7 +115,9 @@ class QuantileSolver(Solver):
         """Whether a fit passes through many more rows than it has terms."""
         problem = self.problem
         for centre in self._solutions[0]:
-            on_plane = (self._residual(centre).abs() < 1e-6 * self._typical) & (problem.mass > 0)
+            on_plane = (self._residual(centre).abs() < 10 * NOISE * self._typical) & (
+                problem.mass > 0
+            )
             if problem.frequency[on_plane].sum() > 4 * len(centre) + 10:
                 return True
         return False
@@ -203,7 +207,7 @@ class QuantileSolver(Solver):
     def _tidy(self, points: Tensor, fit: Tensor | None = None) -> Tensor:
         """Coefficients, put on a short decimal or on the fit if within the solver's noise of it."""
         theta = self.orthonormal.params(points)
-        noise = 1e-7 * self._typical / self._column_sizes
+        noise = NOISE * self._typical / self._column_sizes
         theta = shortest_decimal(theta, noise)
         return theta if fit is None else torch.where((theta - fit).abs() < noise, fit, theta)
 

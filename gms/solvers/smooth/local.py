@@ -50,10 +50,8 @@ class LocalProblem:
         covariance, self.variance = problem.variance(scores), typical_variance(scores, mass, fit)
         typical_se, spread = self.variance**0.5 * basis.norm(dim=1), covariance.diagonal().sqrt()
         se = ((basis @ covariance) * basis).sum(1).clamp(min=1e-12 * typical_se**2).sqrt()
-        self.in_se, self.noise = (
-            (basis / se[:, None]).T,
-            NOISE * typical_se * (se < 1e-5 * typical_se),
-        )
+        self.in_se = (basis / se[:, None]).T
+        self.noise = NOISE * typical_se * (se < 1e-5 * typical_se)
         self.exact = local.probed(spread, se)
         # Curvature that can jump, as Huber's does and a user's may, can hide a flat stretch.
         self.tolerance = TOLERANCE / (1 if self.exact.has(Capability.STABLE_CURVATURE) else 10)
