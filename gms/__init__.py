@@ -18,6 +18,7 @@ _HOMES = {
     ],
     "losses": ["Huber", "NegativeBinomial", "Quantile"],
     "penalties": ["ElasticNet", "Lasso", "Penalty", "Ridge"],
+    "weights.replicates": ["Replicates"],
     "model": ["Fit", "Model", "gamma_frailty", "ising"],
     "generator": ["Generator", "load", "train"],
     "generator.training.module": ["GeneratorModule"],
@@ -55,3 +56,4 @@ if TYPE_CHECKING:
     from gms.losses import Huber, NegativeBinomial, Quantile  # noqa: F401
     from gms.model import *  # noqa: F403
     from gms.penalties import ElasticNet, Lasso, Penalty, Ridge  # noqa: F401
+    from gms.weights.replicates import Replicates  # noqa: F401

@@ -190,7 +190,7 @@ class AutogradObjective(Objective):
 def out_of_range(losses: Tensor, weights: Tensor) -> Tensor:
     """Which draws, (B, 1), have an infinite loss. Its zero gradient would pass for a minimum."""
     suspect = ~losses.detach().sum(1, keepdim=True).isfinite()
-    return (~losses.isfinite() & (weights > 0)).any(1, keepdim=True) if suspect.any() else suspect
+    return (~losses.isfinite() & (weights != 0)).any(1, keepdim=True) if suspect.any() else suspect
 
 
 def _derivative(output: Tensor, at: Tensor) -> Tensor:

@@ -74,7 +74,7 @@ class Objective(ABC):
 
     def value(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         """With VALUE: (B,). A row without weight counts for nothing, even if its loss overflows."""
-        return torch.where(weights > 0, self.losses(theta, eta) * weights, 0).sum(1)
+        return torch.where(weights != 0, self.losses(theta, eta) * weights, 0).sum(1)
 
     def rows(self, index: Tensor) -> Self:
         """With ROW_LOSSES: the same loss on some of the rows."""

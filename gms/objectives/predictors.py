@@ -64,7 +64,7 @@ class PredictorObjective(Objective):
             losses = self.loss.losses(
                 block._predictors(thetas), block.responses, self._rounded(eta)
             )
-            return torch.where(weights > 0, losses * weights, 0).sum(1)
+            return torch.where(weights != 0, losses * weights, 0).sum(1)
 
         return reduce(torch.add, (of_block(*part) for part in self._blocks(theta, weights)))
 

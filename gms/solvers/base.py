@@ -153,6 +153,10 @@ class Solver(ABC):
             solution[draws] = self.solve_path(weights[draws])
         return solution
 
+    def solve_precisely(self, weights: Tensor) -> Solution:
+        """`solve_grid`, to float64's precision where that stops at a share of a standard error."""
+        return self.solve_grid(weights)
+
     def solve_path(self, weights: Tensor) -> Solution:
         """One chunk of `solve_grid`."""
         solution = Solution.blank(len(weights), self.fits)

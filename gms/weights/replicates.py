@@ -161,10 +161,9 @@ class ReplicateWeights(Scheme):
             )
         factors = values[used] / weights[used, None] if given.combined else values[used]
         analysis = factors * weights[used, None]
-        if (empty := analysis.sum(0) <= 0).all() or not np.ptp(factors, axis=1).any():
-            raise InputError("The replicate weights are all alike, or none has a positive total.")
-        # A replicate that misses a subpopulation has no estimate, and is reported as failed.
-        self.empty, self.factors = empty, np.zeros((self.n_draws, len(weights)))
+        if factors.sum() <= 0 or not np.ptp(factors, axis=1).any():
+            raise InputError("The replicate weights are all alike, or have no positive total.")
+        self.factors = np.zeros((self.n_draws, len(weights)))
         self.factors[:, used] = factors.T
         scales = _scale(given, self.n_draws) * _rscales(given, factors)
         degrees = _rank(analysis) - 1 if given.degrees is None else float(given.degrees)
@@ -244,7 +243,7 @@ def _rank(weights: np.ndarray) -> int:
 
 def _check_plausible(given: Replicates, factors: np.ndarray, scales: np.ndarray) -> None:
     """Warn unless the (n, R) factors have a common mean, and a variance near one."""
-    factors = factors / np.abs(factors.mean())
+    factors = factors / factors.mean()
     means = factors.mean(1)
     chance = np.sqrt(np.mean(factors.var(1, ddof=1) / np.maximum(means, 1) ** 2) / len(scales))
     if means.std() > 2 * chance + CALIBRATION_SPREAD:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gms.basics import limits
 from gms.basics.devices import Device, check_memory, spans
-from gms.basics.errors import InputError, check_count
+from gms.basics.errors import InputError, check_count, warn
 from gms.basics.executors import run_jobs, shares, within
 from gms.basics.seeds import as_seed
 from gms.inference.intervals.bounds import Sample
@@ -19,15 +19,19 @@ from gms.inference.procedures.failures import Failures
 from gms.inference.results.base import Function
 from gms.inference.results.draws import Draws
 from gms.inference.results.origin import Origin
+from gms.inference.results.replicated import ReplicateDraws
 from gms.inference.results.transforms import over_draws
 from gms.weight_map import Source, WeightMap, weight_map_of
+from gms.weights.replicates import ReplicateWeights
 from gms.weights.schemes import SchemeLike
 from gms.weights.stream import WeightStream
+
+DEFAULT_DRAWS = 5000
 
 
 def bootstrap(
     source: Source,
-    n_draws: int = 5000,
+    n_draws: int = DEFAULT_DRAWS,
     *,
     scheme: SchemeLike | None = None,
     seed: Any = None,
@@ -37,6 +41,8 @@ def bootstrap(
     progress: bool | None = None,
 ) -> Draws:
     """Estimates under random weights, from a model (exactly) or from a generator.
+
+    A model with `replicates=` has those as its draws, whatever the seed, and takes no scheme.
 
     Args:
         scheme: "bayesian" (the default), "multinomial", "poisson", "mammen", "moving", or a
@@ -52,19 +58,32 @@ def bootstrap(
     0.04
     """
     n_draws = check_count("n_draws", n_draws, least=2)
-    weight_map = weight_map_of(source, scheme, device, polish)
-    check_memory(n_draws, weight_map.params.size)
-    stream, failures = weight_map.stream(as_seed(seed)), Failures()
-    samples = np.empty((n_draws, weight_map.params.size))
-    parts = shares(n_draws, weight_map.chunk, executor)
-    job = partial(_first_level, weight_map, stream)
-    results = run_jobs(job, parts, executor, "Bootstrap", progress)
-    for (params, failed), draws in zip(results, parts, strict=True):
-        samples[draws] = params
-        failures.extend(failed)
-    origin = _origin(weight_map, stream.seed, failures)
-    kept = samples[origin.succeeded] if failures.count else samples
-    return Draws(Sample(origin.params, kept), weight_map.description.index, origin)
+    weight_map, seed = weight_map_of(source, scheme, device, polish), as_seed(seed)
+    if isinstance(given := weight_map.scheme, ReplicateWeights):
+        if n_draws not in (DEFAULT_DRAWS, given.n_draws):
+            warn(f"The model's {given.n_draws} replicates are its draws: {n_draws:,} is ignored.")
+        return replicate(weight_map, given, seed, executor, progress)
+    samples, failures = _solve(weight_map, n_draws, seed, executor, progress)
+    origin = _origin(weight_map, seed, failures)
+    return Draws(Sample(origin.params, samples), weight_map.description.index, origin)
+
+
+def replicate(
+    weight_map: WeightMap,
+    scheme: ReplicateWeights,
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> ReplicateDraws:
+    """Estimates under each of a survey's replicate weights. The seed is only recorded."""
+    description, params = weight_map.description, weight_map.params.ravel().copy()
+    samples, failures = _solve(weight_map, scheme.n_draws, seed, executor, progress)
+    failures.report_replicates(scheme.names, description.terms)
+    formula, succeeded = scheme.formula.of(failures.succeeded), failures.succeeded
+    centre = "the estimate" if formula.mse else "their mean"
+    line = f"{scheme.n_draws:,} replicates, centred on {centre}; {weight_map.method}"
+    origin = Origin(description, params, (line,), seed, succeeded)
+    return ReplicateDraws(Sample(params, samples), description.index, origin, formula)
 
 
 def double_bootstrap(
@@ -116,6 +135,21 @@ def double_bootstrap(
     )
     origin = origin if transform is None else origin.through(function, scale)
     return Draws(Sample(estimate, samples[kept], inner_se[kept], rank[kept]), index, origin)
+
+
+def _solve(
+    weight_map: WeightMap, n_draws: int, seed: int, executor: Any, progress: bool | None
+) -> tuple[np.ndarray, Failures]:
+    """The estimates of the draws that succeed."""
+    check_memory(n_draws, weight_map.params.size)
+    samples, failures = np.empty((n_draws, weight_map.params.size)), Failures()
+    parts = shares(n_draws, weight_map.chunk, executor)
+    job = partial(_first_level, weight_map, weight_map.stream(seed))
+    results = run_jobs(job, parts, executor, "Bootstrap", progress)
+    for (params, failed), draws in zip(results, parts, strict=True):
+        samples[draws] = params
+        failures.extend(failed)
+    return samples[failures.succeeded] if failures.count else samples, failures
 
 
 def _origin(

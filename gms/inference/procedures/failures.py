@@ -7,6 +7,8 @@ import numpy as np
 from gms.basics.errors import ConvergenceError, ConvergenceWarning, keyword, listed, warn
 from gms.solvers import Solution
 
+MERGE = "Merge rare levels, or add a penalty."
+
 
 class Failures:
     """A draw fails if it has no estimate at any one of the grid points."""
@@ -43,6 +45,18 @@ class Failures:
 
     def report(self, what: str, terms: Sequence[str], keeps_every_row: bool) -> None:
         """Warn of any failures, or raise if too few draws are left."""
+        remedy = MERGE
+        if not keeps_every_row:
+            remedy = "Use Bayesian weights, which keep every row, or " + keyword("strata")
+            remedy += " to keep rare levels."
+        self._report(what, terms, "They are left out, which can narrow intervals. ", remedy)
+
+    def report_replicates(self, names: Sequence[str], terms: Sequence[str]) -> None:
+        lost = listed(name for name, kept in zip(names, self.succeeded, strict=True) if not kept)
+        effect = "The others are scaled up to stand for them, which can narrow intervals. "
+        self._report(f"replicates ({lost})", terms, effect, MERGE)
+
+    def _report(self, what: str, terms: Sequence[str], effect: str, remedy: str) -> None:
         if not self.count:
             return
         total = sum(map(len, self._failed))
@@ -51,11 +65,6 @@ class Failures:
             worst = np.argsort(-self._undetermined)[: np.count_nonzero(self._undetermined)]
             names = listed(terms[j] for j in worst)
             message += f": their weights separate the data or leave no rows for {names}"
-        remedy = "Merge rare levels, or add a penalty."
-        if not keeps_every_row:
-            remedy = "Use Bayesian weights, which keep every row, or " + keyword("strata")
-            remedy += " to keep rare levels."
         if total - self.count < 2:
             raise ConvergenceError(f"{message}. " + remedy)
-        message += ". They are left out, which can narrow intervals. "
-        warn(message + remedy, ConvergenceWarning)
+        warn(f"{message}. {effect}" + remedy, ConvergenceWarning)

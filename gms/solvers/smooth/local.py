@@ -107,7 +107,17 @@ class LocalProblem:
         points = fit.origin.expand(len(weights), -1) if start is None else fit.points(start)
         fast, trusted = self._by_lbfgs(weights, setting, points, n_steps)
         fast, trusted = fast.to(points.device).double(), trusted.to(points.device)
-        points = torch.where(trusted[:, None], fast, 0)
+        return self._by_newton(weights, setting, torch.where(trusted[:, None], fast, 0), trusted)
+
+    def solve_precisely(self, weights: Tensor, setting: Setting) -> Solution:
+        points = self.fit.origin.repeat(len(weights), 1)
+        return self._by_newton(weights, setting, points, torch.zeros_like(points[:, 0]).bool())
+
+    def _by_newton(
+        self, weights: Tensor, setting: Setting, points: Tensor, trusted: Tensor
+    ) -> Solution:
+        """Solve the draws whose points are not trusted already."""
+        fit = self.fit
         status = torch.where(trusted, Status.CONVERGED, Status.NOT_CONVERGED)
         flat = torch.zeros_like(points, dtype=torch.bool)
         doubtful = (~trusted).nonzero()[:, 0]

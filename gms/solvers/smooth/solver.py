@@ -63,6 +63,13 @@ class SmoothSolver(Solver):
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
         return self._near(point).solve(weights, setting)
 
+    def solve_precisely(self, weights: Tensor) -> Solution:
+        solution = Solution.blank(len(weights), self.fits)
+        for point in range(len(self.fits)):
+            setting = self.setting_at(point, len(weights))
+            solution[:, point] = self._near(point).solve_precisely(weights, setting)
+        return solution
+
     def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
         setting = self.setting_at(point, len(weights))
         return self._near(point).solve(weights, setting, start, n_steps)
