@@ -42,7 +42,7 @@ def ising(
         items: the columns to use. By default, all that no other option names.
         component_weights: one for each item.
         penalty: on the pairs alone, which are not standardised.
-        sampling: `weights`, `frequency`, `cluster`, `strata` or `block`, as for `Model`.
+        sampling: `weights`, `cluster`, `strata` and the other sampling options of `Model`.
 
     >>> table = {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "n": [4, 1, 1, 4]}
     >>> ising(table, frequency="n").fit().params.round(3).to_dict()

@@ -48,9 +48,15 @@ class Model(Portable):
         weights: sampling weights, whose scale does not matter.
         frequency: counts of identical rows, which give the answer of the expanded table.
         offset: added to the linear predictor.
-        cluster: labels of rows that are resampled together.
-        strata: labels within which resampling takes place.
+        cluster: labels of rows that are resampled together, or two columns of them for two ways.
+        strata: labels within which units were sampled, and are resampled. A cluster label that
+            occurs in several strata is a different cluster in each.
         block: for a time series in row order, how many consecutive rows to resample together.
+        fpc: a finite-population correction: the number of units in the population of each row's
+            stratum, or the fraction of them that was sampled. One number serves for all rows.
+        lonely: for a stratum with one unit, as R's survey.lonely.psu: "adjust", "average",
+            "certainty", "remove" or "fail". By default it is "adjust", with a warning.
+        replicates: a survey's published replicate weights, as a `Replicates`.
         device: where batches are solved. By default, X's device.
 
     >>> model = Model([[1, 0], [1, 1], [1, 2]], [1, 3, 8])
@@ -73,11 +79,16 @@ class Model(Portable):
         cluster: Any = None,
         strata: Any = None,
         block: int | None = None,
+        fpc: Any = None,
+        lonely: str | None = None,
+        replicates: Any = None,
         device: Device | None = None,
     ) -> None:
         # The other ways in have read their inputs already, and pass the whole as X.
         if not isinstance(given := X, Specification):
-            options = SamplingOptions(weights, frequency, cluster, strata, block)
+            options = SamplingOptions(
+                weights, frequency, cluster, strata, block, fpc, lonely, replicates
+            )
             given = read_regression(X, y, options, loss, penalty, offset, device)
         problem, objective = given.problem(), given.objective
         self.solver, self.sampling = solver_for(problem), given.sampling
@@ -100,9 +111,10 @@ class Model(Portable):
     def from_formula(cls, formula: str, data: Any, **options: Any) -> "Model":
         """A model from a formula such as "y ~ x + C(group)", which adds an intercept.
 
-        Takes the options of `Model`. `weights`, `frequency`, `offset`, `cluster` and `strata`
-        may name columns, and `offset` may be an expression such as "log(time)". Rows with a
-        missing value in anything that is used are dropped, and the summary counts them.
+        Takes the options of `Model`. `weights`, `frequency`, `offset`, `cluster`, `strata` and
+        `fpc` may name columns, `cluster` two of them, and `offset` may be an expression such as
+        "log(time)". Rows with a missing value in anything that is used are dropped, and the
+        summary counts them.
         """
         # Imported here, so that drawing from a saved generator does not wait for formulaic.
         from formulaic.utils.context import capture_context
@@ -125,6 +137,9 @@ class Model(Portable):
         cluster: Any = None,
         strata: Any = None,
         block: int | None = None,
+        fpc: Any = None,
+        lonely: str | None = None,
+        replicates: Any = None,
         device: Device | None = None,
     ) -> "Model":
         """A model from a smooth torch loss: `function(theta, *data)` gives one loss per row.
@@ -137,7 +152,9 @@ class Model(Portable):
         >>> model.fit().params.round(6).tolist()
         [3.0]
         """
-        options = SamplingOptions(weights, frequency, cluster, strata, block)
+        options = SamplingOptions(
+            weights, frequency, cluster, strata, block, fpc, lonely, replicates
+        )
         return cls(read_own_loss(function, data, start, terms, options, penalty, device))
 
     @classmethod

@@ -82,12 +82,12 @@ class Problem:
         combined = weights.to(self.mass.device).double() * self.mass
         return combined.div_(combined.sum(1, keepdim=True))
 
-    def unit_sums(self, by_row: Matrix) -> Matrix:
-        """(n, k) row terms, weighted by their mass, summed in units and centred in strata."""
-        return self.units.collect(rowwise(torch.mul, by_row, self.mass[:, None]))
+    def unit_sums(self, by_row: Matrix, scaled: bool = True) -> Matrix:
+        """(n, k) row terms, weighted by their mass, then as `Units.collect` gives them."""
+        return self.units.collect(rowwise(torch.mul, by_row, self.mass[:, None]), scaled)
 
-    def variance(self, by_row: Matrix) -> Tensor:
-        """The sampling covariance of the mass-weighted mean of (n, k) row terms."""
+    def variance(self, by_row: Matrix, of_draws: bool = False) -> Tensor:
+        """The covariance of the mass-weighted mean of (n, k) row terms, as `Units` defines it."""
         by_row, basis = factored(by_row)
         if (
             isinstance(by_row, LazyMatrix)
@@ -96,7 +96,7 @@ class Problem:
         ):
             middle = self._variance_in_one_pass(by_row)
         else:
-            middle = self.units.total(lambda sums, each: each.T @ sums, self.unit_sums(by_row))
+            middle = self.units.covariance(self.unit_sums(by_row), of_draws)
         return middle if basis is None else basis.T @ middle @ basis
 
     def _variance_in_one_pass(self, by_row: LazyMatrix) -> Tensor:

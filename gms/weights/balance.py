@@ -43,9 +43,9 @@ def balanced(
     """
     if partition.size == units.size:
         return partition
-    factor = scheme.variance(units)
+    factor = _factor(scheme, units)
     n_joint = n_joint if n_joint < MAX_JOINT_SHARE * partition.size else 0
-    group_factor = scheme.variance(partition.as_units(units))
+    group_factor = _factor(scheme, partition.as_units(units))
     moments = _Moments(influence, n_joint, factor, partition.group, group_factor)
 
     group = partition.group.copy()
@@ -72,7 +72,7 @@ def subgroup_errors(
 
     Returns that over the columns of `influence`, and that over random contrasts of them.
     """
-    factor, group_factor = scheme.variance(units), scheme.variance(partition.as_units(units))
+    factor, group_factor = _factor(scheme, units), _factor(scheme, partition.as_units(units))
     sums = group_sums(_standardised(influence, factor), partition.group)
     each = np.sqrt(group_factor @ sums**2) - 1
     sums = group_sums(_whitened(influence, factor), partition.group)
@@ -97,6 +97,11 @@ def simulated_error(
     of_units = sd(units, values)
     ratio = sd(partition.as_units(units), group_sums(values, partition.group)) / of_units
     return float(np.sqrt(np.mean((ratio - 1) ** 2)))
+
+
+def _factor(scheme: Scheme, units: Units) -> np.ndarray:
+    """What multiplies each unit's squared first-order effect in the variance of the draws."""
+    return scheme.variance(units) * units.scales**2
 
 
 def _standardised(influence: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A weight scheme: a distribution of bootstrap weights, and what procedures need to know of it."""
 
 import re
+from functools import lru_cache
 from math import isclose
 
 import numpy as np
@@ -8,10 +9,13 @@ from numpy.random import Generator as Rng
 
 from gms.basics.errors import InputError, keyword
 from gms.basics.seeds import random_source
-from gms.weights.units import Units, group_sums
+from gms.weights.strata import rescaled, to_design, within_strata
+from gms.weights.units import Units
 
 # A saved name may end in a number that sums up this many draws for one seed.
 MARK, MARKED_DRAWS = re.compile(r" #(-?\d+\.\d{9})$"), 64
+# A variance that has no closed form is measured on this many weights, to about 0.3%.
+MEASURED_WEIGHTS = 2**20
 
 
 class Scheme:
@@ -24,6 +28,7 @@ class Scheme:
         nests: whether `draw` takes a draw as its counts, for the next level of a double bootstrap.
         keeps_every_row: whether all weights are positive.
         exchangeable: whether it treats all units alike, so that it can weight subgroups instead.
+        dirichlet: whether its weights are Dirichlet, and so stay in small strata.
         n_draws: how many draws there are, if they do not go on for ever.
     """
 
@@ -32,6 +37,7 @@ class Scheme:
     nests = False
     keeps_every_row = False
     exchangeable = True
+    dirichlet = False
     n_draws: int | None = None
 
     def sample(self, rng: Rng, n_draws: int, n_units: int) -> np.ndarray:
@@ -47,13 +53,23 @@ class Scheme:
             )
         return within_strata(self.sample(rng, n_draws, units.size) * units.multiplicity, units)
 
+    def resample(self, rng: Rng, units: Units, n_draws: int) -> np.ndarray:
+        """`draw`, made to follow the design: its strata's variances, or its two ways."""
+        if units.ways is not None:
+            first, second = (w.spread(self.draw(rng, w, n_draws)) for w in map(units.way, (0, 1)))
+            return first * second * units.multiplicity
+        draws = self.draw(rng, units, n_draws)
+        if not units.corrected:
+            return draws
+        return to_design(rng, draws, units, self.stratum_variances(units), self.dirichlet)
+
     def counts(
         self, units: Units, draws: slice, seed: int, key: tuple[int, ...], block: int
     ) -> np.ndarray:
         """Draws a to b. Each `block` has its own random stream, so any can be made anywhere."""
         counts = np.empty((draws.stop - draws.start, units.size), dtype=np.float32)
         for first in range(draws.start // block * block, draws.stop, block):
-            drawn = self.draw(random_source(seed, *key, first // block), units, block)
+            drawn = self.resample(random_source(seed, *key, first // block), units, block)
             start, stop = max(first, draws.start), min(first + block, draws.stop)
             counts[start - draws.start : stop - draws.start] = drawn[start - first : stop - first]
         return counts
@@ -63,16 +79,19 @@ class Scheme:
         return units
 
     def variance(self, units: Units) -> np.ndarray:
-        """The factor by which each unit's squared, centred influence enters a draw's variance."""
-        return self.stratum_variances(units)[units.stratum] / np.maximum(units.multiplicity, 1)
+        """The factor by which each unit's squared, collected sum enters a draw's variance."""
+        factors = 1 if units.corrected else self.stratum_variances(units)[units.stratum]
+        return factors / np.maximum(units.multiplicity, 1)
 
     def stratum_variances(self, units: Units) -> np.ndarray:
-        """That factor for one observation of each stratum, measured for want of a closed form."""
-        counts, n_draws = units.multiplicity, max(4, 2**20 // units.size)
+        """That factor for `draw` and one observation of each stratum. By default it is measured."""
+        if units.strata is not None:
+            sizes, place = np.unique(units.stratum_sizes.round().astype(int), return_inverse=True)
+            return _measured_factors(self, units.size, tuple(sizes))[place]
+        counts, n_draws = units.multiplicity, max(4, MEASURED_WEIGHTS // units.size)
         draws = rescaled(self.draw(np.random.default_rng(0), units, n_draws), units)
         squares = ((draws - counts) ** 2).mean(0) / np.maximum(counts, 1)
-        members = np.bincount(units.stratum, counts > 0)
-        return np.bincount(units.stratum, squares) / np.maximum(members - 1, 1)
+        return squares.sum(keepdims=True) / max((counts > 0).sum() - 1, 1)
 
     def identity(self, units: Units) -> str:
         """The name, and a number made from the weights for one seed, as every lambda has one name.
@@ -114,19 +133,14 @@ def same_identity(identity: str, saved: str) -> bool:
     return bool(found and isclose(float(mark[1]), float(found[1]), rel_tol=1e-5, abs_tol=1e-5))
 
 
-def within_strata(draws: np.ndarray, units: Units) -> np.ndarray:
-    return draws if units.strata is None else rescaled(draws, units)
-
-
-def rescaled(draws: np.ndarray, units: Units) -> np.ndarray:
-    """Scale each stratum of each draw to its original total."""
-    tiny = np.finfo(np.float32).eps
-    if units.strata is None:
-        totals = draws.sum(1, keepdims=True)
-        draws *= (units.stratum_sizes / np.maximum(totals, tiny)).astype(draws.dtype)
-    else:
-        totals = group_sums(draws.T, units.strata).T
-        draws *= (units.stratum_sizes / np.maximum(totals, tiny))[:, units.strata]
-        # A stratum that drew nothing would let the differences between strata in.
-        draws = np.where((totals < tiny)[:, units.strata], units.multiplicity, draws)
-    return draws
+@lru_cache(maxsize=8)
+def _measured_factors(scheme: Scheme, n_units: int, sizes: tuple[int, ...]) -> np.ndarray:
+    """The factors of strata of these sizes, cut from a scheme's draws for all the units."""
+    n_draws = max(4, MEASURED_WEIGHTS // n_units)
+    weights, factors = scheme.draw(np.random.default_rng(0), Units(n_units), n_draws).ravel(), []
+    for n in np.clip(sizes, 2, len(weights) // 4):
+        strata = weights[: len(weights) // n * n].reshape(-1, n).astype(float)
+        means = strata.mean(1)
+        relative = strata.var(1, ddof=1) / np.where(means > 0, means, 1) ** 2
+        factors.append(relative.mean())
+    return np.array(factors)

@@ -17,6 +17,7 @@ DEFAULT_FOLDS = 10
 
 def unit_folds(folds: Any, units: Units, seed: int, rows: Rows | None) -> np.ndarray:
     """Each unit's fold, from a count or from a label for each row."""
+    units.refuse_two_way("Cross-validation")
     if np.ndim(folds) == 0:
         return _dealt(check_count("folds", folds, least=2), units, seed)
     labels = np.asarray(folds) if rows is None else rows.select("folds", folds)

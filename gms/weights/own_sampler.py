@@ -50,7 +50,8 @@ def _n_watched(n_units: int) -> int:
 class OwnSampler(Scheme):
     """Checks a sampler's weights as they are drawn, and warns at most once.
 
-    It makes no calls of its own, which would disturb a sampler that keeps a state.
+    It makes no calls of its own, which would disturb a sampler that keeps a state, except for one
+    that measures its variance within strata.
     """
 
     def __init__(self, function: UserSampler) -> None:
@@ -123,7 +124,7 @@ class _Watch:
         if not low - noise <= variance <= HIGH_VARIANCE + noise:
             return (
                 f"The sampler's weights, scaled to mean one, have variance {variance:.2g}, so "
-                f"standard errors are about {variance**0.5:.2g} times the right ones. Use weights "
-                "with mean one and variance one."
+                f"standard errors are about {variance**0.5:.2g} times the right ones, unless strata "
+                "rescale them. Use weights with mean one and variance one."
             )
         return None

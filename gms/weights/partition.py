@@ -41,7 +41,8 @@ class Partition:
             # Rows that are each seen f times vary as little as one row that is seen f times.
             totals = np.bincount(self.group, units.counts, self.size).clip(min=1)
             counts = np.rint(np.bincount(self.group, units.counts**2, self.size) / totals).clip(1)
-        return Units(self.size, units.spread(self.group), counts, self.of_groups(units.strata))
+        of_row, strata = units.spread(self.group), self.of_groups(units.strata)
+        return Units(self.size, of_row, counts, strata, None, units.fractions, units.lonely)
 
 
 def bundled(

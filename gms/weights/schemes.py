@@ -1,15 +1,21 @@
 """The built-in weight schemes, and the choice of one by name."""
 
+from functools import cache
+
 import numpy as np
 import scipy
 from numpy.random import Generator as Rng
 
 from gms.basics.errors import InputError, check_choice, keyword, option
-from gms.weights.base import MARK, Scheme, rescaled, within_strata
+from gms.weights.base import MARK, Scheme
 from gms.weights.own_sampler import OwnSampler, UserSampler
+from gms.weights.strata import rescaled, within_strata
 from gms.weights.units import Units
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
+MAMMEN_LOW, MAMMEN_STEP, MAMMEN_CHANCE = 2 - GOLDEN_RATIO, 5**0.5, 1 / (GOLDEN_RATIO * 5**0.5)
+# Beyond this size, a stratum's factor is taken from its expansion in 1/n.
+LARGE_STRATUM = 500
 
 
 class _BuiltIn(Scheme):
@@ -17,14 +23,14 @@ class _BuiltIn(Scheme):
         return self.name
 
     def stratum_variances(self, units: Units) -> np.ndarray:
-        # Rescaling within strata leaves no closed form.
-        return np.ones(1) if units.strata is None else super().stratum_variances(units)
+        return np.ones(len(units.stratum_sizes))
 
 
 class Bayesian(_BuiltIn):
     """Rubin's: Dirichlet weights, made from exponential ones."""
 
     name, label, skewness, nests, keeps_every_row = "bayesian", "Bayesian", 2, True, True
+    dirichlet = True
 
     def draw(self, rng: Rng, units: Units, n_draws: int) -> np.ndarray:
         shape = (n_draws, units.size)
@@ -37,28 +43,21 @@ class Bayesian(_BuiltIn):
 
 
 class Multinomial(_BuiltIn):
-    """Efron's: each stratum is sampled with replacement."""
+    """Efron's, by sampling with replacement. In strata it is Rao and Wu's, which takes n - 1."""
 
     name, skewness, nests = "multinomial", 1, True
 
     def draw(self, rng: Rng, units: Units, n_draws: int) -> np.ndarray:
-        counts = np.rint(units.multiplicity).astype(np.int64)
-        sizes = np.rint(units.stratum_sizes).astype(np.int64)
-        if counts.sum() > 8 * units.size:  # too many observations to pick one by one
-            draws = np.zeros((n_draws, units.size))
-            for stratum in np.flatnonzero(sizes):
-                inside = units.stratum == stratum
-                shares = counts[inside] / sizes[stratum]
-                draws[:, inside] = rng.multinomial(sizes[stratum], shares, n_draws)
-            return draws
-        order = np.argsort(units.stratum, kind="stable")
-        observations = np.repeat(order, counts[order])
-        low, high = (0, sizes[0]) if len(sizes) == 1 else _stratum_bounds(sizes)
-        picks = observations[rng.integers(low, high, (n_draws, len(observations)))]
-        return _tally(picks, units.size)
+        if not units.corrected:
+            return _with_replacement(rng, units.multiplicity, units.stratum, n_draws, False)
+        counts, n = units.multiplicity, units.stratum_sizes.round()
+        if units.second_level:  # back to the first level's whole numbers
+            counts = counts * ((n - 1) / n.clip(min=1))[units.stratum]
+        picked = _with_replacement(rng, counts, units.stratum, n_draws, True)
+        return picked * units.with_replacement[units.stratum]
 
     def stratum_variances(self, units: Units) -> np.ndarray:
-        return np.ones(len(units.stratum_sizes))
+        return units.with_replacement if units.corrected else super().stratum_variances(units)
 
 
 class Poisson(_BuiltIn):
@@ -68,19 +67,36 @@ class Poisson(_BuiltIn):
         draws = rng.poisson(units.multiplicity, (n_draws, units.size)).astype(float)
         return within_strata(draws, units)
 
+    def stratum_variances(self, units: Units) -> np.ndarray:
+        """Given their total T, the counts are multinomial, so the factor is the mean of n / T."""
+        if units.strata is None:
+            return np.ones(1)
+        n = units.stratum_sizes.clip(min=1)
+        m = n.clip(max=LARGE_STRATUM)
+        exact = m * np.exp(-m) * (scipy.special.expi(m) - np.log(m) - np.euler_gamma)
+        return np.where(n > m, 1 + 1 / n + 2 / n**2, exact)
+
 
 class Mammen(_BuiltIn):
     name, label, skewness, keeps_every_row = "mammen", "Mammen", 1, True
 
     def draw(self, rng: Rng, units: Units, n_draws: int) -> np.ndarray:
         """One plus Mammen's two-point variable: 0.38 or 2.62, so that no row is ever left out."""
-        shape, chance = (n_draws, units.size), 1 / (GOLDEN_RATIO * 5**0.5)
+        shape, chance = (n_draws, units.size), MAMMEN_CHANCE
         if units.counts is None:
             n_high = (rng.random(shape) < chance).astype(np.int64)
         else:
             n_high = rng.binomial(units.counts.astype(np.int64), chance, shape)
-        draws = units.multiplicity * (2 - GOLDEN_RATIO) + n_high * 5**0.5
+        draws = units.multiplicity * MAMMEN_LOW + n_high * MAMMEN_STEP
         return within_strata(draws, units)
+
+    def stratum_variances(self, units: Units) -> np.ndarray:
+        if units.strata is None:
+            return np.ones(1)
+        sizes = units.stratum_sizes.round().clip(min=2)
+        capped = sizes.clip(max=LARGE_STRATUM)
+        factors = np.array([_mammen_factor(int(n)) for n in capped])
+        return 1 + (factors - 1) * capped / sizes
 
 
 class MovingBlocks(_BuiltIn):
@@ -139,6 +155,15 @@ def as_scheme(scheme: SchemeLike) -> Scheme:
     return SCHEMES[scheme]
 
 
+@cache
+def _mammen_factor(n: int) -> float:
+    """The mean, over the number of high weights among n, of their variance over their mean^2."""
+    high = np.arange(n + 1)
+    chances = scipy.special.binom(n, high) * MAMMEN_CHANCE**high * (1 - MAMMEN_CHANCE) ** (n - high)
+    variances = MAMMEN_STEP**2 * high * (n - high) / (n * (n - 1))
+    return float(chances @ (variances / (MAMMEN_LOW + MAMMEN_STEP * high / n) ** 2))
+
+
 def _exponentials(rng: Rng, shape: tuple[int, int]) -> np.ndarray:
     """Minus the log of 32-bit uniforms: twice as fast as NumPy's own, which is not vectorised."""
     count = shape[0] * shape[1]
@@ -147,6 +172,29 @@ def _exponentials(rng: Rng, shape: tuple[int, int]) -> np.ndarray:
     uniform += 0.5
     np.divide(np.float32(2**32 + 512), uniform, out=uniform)  # above one, so no weight is zero
     return np.log(uniform, out=uniform).reshape(shape)
+
+
+def _with_replacement(
+    rng: Rng, counts: np.ndarray, stratum: np.ndarray, n_draws: int, less_one: bool
+) -> np.ndarray:
+    """How often each unit is picked. With `less_one`, each stratum's last pick is put back."""
+    counts = np.rint(counts).astype(np.int64)
+    sizes = np.bincount(stratum, counts).astype(np.int64)
+    if counts.sum() > 8 * len(counts):  # too many observations to pick one by one
+        draws = np.zeros((n_draws, len(counts)))
+        strata = [(stratum == label, sizes[label]) for label in np.flatnonzero(sizes)]
+        for inside, size in strata:
+            draws[:, inside] = rng.multinomial(size, counts[inside] / size, n_draws)
+        for inside, size in strata if less_one else []:
+            draws[:, inside] -= rng.multinomial(1, draws[:, inside] / size)
+        return draws
+    order = np.argsort(stratum, kind="stable")
+    observations = np.repeat(order, counts[order])
+    low, high = (0, sizes[0]) if len(sizes) == 1 else _stratum_bounds(sizes)
+    picks = observations[rng.integers(low, high, (n_draws, len(observations)))]
+    if less_one:
+        picks = np.delete(picks, sizes.cumsum()[sizes > 0] - 1, axis=1)
+    return _tally(picks, len(counts))
 
 
 def _stratum_bounds(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -37,7 +37,7 @@ class WeightStream:
             )
         units, block = self.units, min(MAX_BLOCK, 2 ** max(0, 16 - self.units.size.bit_length()))
         if self.parent is not None:
-            units = replace(units, counts=self.parent * units.multiplicity)
+            units = units.resampled(self.parent * units.multiplicity)
             block = min(block, MAX_INNER_BLOCK)
         weights = self.scheme.counts(units, draws, self.seed, self.key, block)
         if self.units.counts is not None:

@@ -1,7 +1,7 @@
 """What is resampled: rows, clusters or subgroups, with their strata and counts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,18 +9,28 @@ import scipy
 import torch
 from torch import Tensor
 
+from gms.basics.errors import InputError, keyword, warn
 from gms.designs.blocks import Matrix, group_totals, rowwise, sum_blocks
+
+# With fewer clusters than this, intervals that do not allow for it cover noticeably too little.
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """`size` independent units.
+    """`size` units, which are independent unless they are the cells of two-way clusters.
 
     Attributes:
         of_row: each row's unit, or None when the units are the rows.
         counts: how many identical observations each unit stands for, or None for one each.
         strata: each unit's stratum, numbered from zero.
         block: the block length, when the units are runs of a time series.
+        fractions: the share of each stratum's population that was sampled, or None for next to
+            none. A finite population without strata is one stratum.
+        lonely: the treatment of a stratum with one unit, as in R's survey.lonely.psu.
+        ways: for two-way clusters, each unit's cluster in each way, (2, size).
+        uncorrected: whether strata go without the design's factors, as in a format-1 file.
+        second_level: whether the counts are a bootstrap draw, to be resampled again.
     """
 
     size: int
@@ -28,6 +38,11 @@ class Units:
     counts: np.ndarray | None = None
     strata: np.ndarray | None = None
     block: int | None = None
+    fractions: np.ndarray | None = None
+    lonely: str = "adjust"
+    ways: np.ndarray | None = None
+    uncorrected: bool = False
+    second_level: bool = False
 
     @cached_property
     def multiplicity(self) -> np.ndarray:
@@ -42,23 +57,121 @@ class Units:
         """The number of observations in each stratum."""
         return np.bincount(self.stratum, self.counts).astype(float)
 
+    @property
+    def corrected(self) -> bool:
+        """Whether there are strata whose variances get the design's `factors`."""
+        return self.strata is not None and not self.uncorrected
+
+    @cached_property
+    def is_lonely(self) -> np.ndarray:
+        """Which strata have one observation, out of a larger population."""
+        return (self.stratum_sizes == 1) & (self._unsampled > 0)
+
+    @cached_property
+    def with_replacement(self) -> np.ndarray:
+        """Each stratum's n/(n - 1). A draw has used up one more degree of freedom."""
+        n = self.stratum_sizes.round()
+        return n / np.maximum(n - 1 - self.second_level, 1)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """What multiplies each stratum's sum of squares in the design's variance."""
+        if not self.corrected:
+            return np.ones(len(self.stratum_sizes))
+        factors = self.with_replacement * self._unsampled
+        if self.lonely != "adjust":
+            factors[self.is_lonely] = 0
+        if self.lonely == "average":
+            n_strata = (self.stratum_sizes > 0).sum()
+            factors *= n_strata / (n_strata - self.is_lonely.sum())
+        return factors
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """The root of each unit's factor."""
+        return np.sqrt(self.factors)[self.stratum]
+
+    @property
+    def degrees(self) -> float:
+        """The design's degrees of freedom: observations less strata, where anything varies."""
+        if self.ways is not None:
+            return min(self.way(0).degrees, self.way(1).degrees)
+        return max(float((self.stratum_sizes - 1).clip(min=0)[self.factors > 0].sum()), 1)
+
+    def way(self, which: int) -> "Units":
+        """The clusters of one of two ways. Their `of_row` gives each cell's cluster."""
+        assert self.ways is not None
+        present = (np.bincount(self.ways[which], self.counts) > 0).astype(float)
+        return Units(len(present), self.ways[which], None if present.all() else present)
+
+    def resampled(self, counts: np.ndarray) -> "Units":
+        """The units as one draw has them, for the second level of a double bootstrap."""
+        return replace(self, counts=counts, second_level=True)
+
+    def refuse_two_way(self, what: str) -> None:
+        if self.ways is not None:
+            raise InputError(
+                f"{what} does not apply to two-way clusters. Use the fit or a plain bootstrap of "
+                "the model, or give " + keyword("cluster") + " one column."
+            )
+
+    def warn_if_few(self) -> None:
+        """For the methods that take the number of clusters to be large."""
+        if self.of_row is not None and self.degrees + 1 < FEW_CLUSTERS:
+            unit = "blocks" if self.block else "clusters"
+            count = f"{self.degrees + 1:.0f} {unit}" + " one way" * (self.ways is not None)
+            if len(self.stratum_sizes) > 1:
+                count = f"{self.degrees:.0f} more {unit} than strata"
+            warn(
+                f"There are only {count}. With fewer than about {FEW_CLUSTERS}, the plain sandwich "
+                "and the named interval methods cover less than they claim. The bootstrap's "
+                "default interval allows for this."
+            )
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From one value for each unit, on the last axis, to one for each row."""
         return values if self.of_row is None else values.take(self.of_row, axis=-1)
 
-    def collect(self, by_row: Matrix) -> Matrix:
-        """Sum (n, k) row contributions within units, and centre them within strata."""
+    def collect(self, by_row: Matrix, scaled: bool = True) -> Matrix:
+        """Sum (n, k) row contributions within units, and centre them within strata.
+
+        If `scaled`, they are multiplied by `scales`, so that their squares have the design's sum.
+        """
         sums = by_row
         if self.of_row is not None:
             sums = group_totals(by_row, torch.from_numpy(self.of_row), self.size)
         stratum, sizes = (self._tensor(a, sums) for a in (self.stratum, self.stratum_sizes))
-        means = group_totals(sums, stratum, len(sizes)) / sizes.clamp(min=1)[:, None]
-        return rowwise(
+        totals = group_totals(sums, stratum, len(sizes))
+        means = totals / sizes.clamp(min=1)[:, None]
+        if self.corrected and self.lonely == "adjust":
+            means[self._tensor(self.is_lonely, sums)] = totals.sum(0) / sizes.sum()
+        centred = rowwise(
             lambda block, counts, labels: block - counts * means[labels],
             sums,
             self._counts(sums),
             stratum,
         )
+        if not (scaled and self.corrected):
+            return centred
+        return rowwise(torch.mul, centred, self._tensor(self.scales, sums)[:, None])
+
+    def margins(self, sums: Matrix) -> list[Tensor]:
+        """The cells' sums, added up in the clusters of each of the two ways."""
+        assert self.ways is not None
+        return [group_totals(sums, torch.from_numpy(way), way.max() + 1) for way in self.ways]
+
+    def covariance(self, sums: Matrix, of_draws: bool = False) -> Tensor:
+        """The sampling covariance of the total of collected sums.
+
+        For two-way clusters it is the two one-way covariances less that of the cells (Cameron,
+        Gelbach and Miller). Products of weights add the cells' instead, which is `of_draws`.
+        """
+        own = self.total(lambda block, each: each.T @ block, sums)
+        if self.ways is None:
+            return own
+        first, second = (margin.T @ margin for margin in self.margins(sums))
+        both = first + second
+        return both + own if of_draws else _positive_part(both - own, both + own)
 
     def total(self, function: Callable[[Tensor, Tensor], Tensor], sums: Matrix) -> Tensor:
         """Add up `function(sums, each)` by blocks of units, where `each` is one observation's."""
@@ -75,6 +188,10 @@ class Units:
         )
         return (third / torch.where(variance > 0, variance, 1) ** 1.5).cpu().numpy()
 
+    @property
+    def _unsampled(self) -> np.ndarray | float:
+        return 1.0 if self.fractions is None else 1 - self.fractions
+
     def _counts(self, like: Matrix) -> Tensor:
         counts = self._tensor(np.ones(1) if self.counts is None else self.counts, like)
         return counts[:, None].expand(self.size, 1)
@@ -82,6 +199,23 @@ class Units:
     @staticmethod
     def _tensor(array: np.ndarray, like: Matrix) -> Tensor:
         return torch.from_numpy(array).to(like.device)
+
+
+def _positive_part(matrix: Tensor, metric: Tensor) -> Tensor:
+    """The matrix without its negative directions, found where the larger `metric` is white.
+
+    Plain eigenvalues would make the answer depend on the units in which columns are measured.
+    """
+    sd = torch.where(metric.diagonal() > 0, metric.diagonal(), 1).sqrt()
+    variances, axes = torch.linalg.eigh(metric / sd / sd[:, None])
+    kept = variances > 1e-13
+    axes, lengths = axes[:, kept], variances[kept].sqrt()
+    white = axes / lengths / sd[:, None]
+    values, directions = torch.linalg.eigh(white.T @ matrix @ white)
+    if not (values < 0).any():
+        return matrix
+    root = (axes * lengths * sd[:, None]) @ (directions * values.clamp(min=0).sqrt())
+    return root @ root.T
 
 
 def group_sums(values: np.ndarray, group: np.ndarray, n_groups: int | None = None) -> np.ndarray:

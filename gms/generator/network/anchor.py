@@ -87,7 +87,7 @@ def expand(solver: Solver, coordinates: Coordinates, knot: int) -> Expansion:
     influence = local.influence_in(torch.linalg.solve(basis, local.root))
     if local.l1_strength is None:
         curvature = torch.linalg.solve(local.root, basis).square().sum(0)
-        return Expansion(centre, problem.unit_sums(influence), curvature, None)
+        return Expansion(centre, problem.unit_sums(influence, scaled=False), curvature, None)
     # An l1 solution is the soft threshold of itself minus gradient / curvature.
     assert local.subgradient is not None and local.hessian is not None
     hessian = basis.T @ local.hessian @ basis
@@ -98,7 +98,7 @@ def expand(solver: Solver, coordinates: Coordinates, knot: int) -> Expansion:
     def before_threshold(scores: Tensor, moves: Tensor) -> Tensor:
         return torch.where(at_zero, -(scores @ basis + moves @ hessian) / curvature, moves)
 
-    influence = problem.unit_sums(rowwise(before_threshold, local.scores, influence))
+    influence = problem.unit_sums(rowwise(before_threshold, local.scores, influence), scaled=False)
     return Expansion(centre + threshold * local.subgradient, influence, curvature, threshold)
 
 

@@ -1,6 +1,6 @@
 """The weights and settings that a generator answers for, and random draws of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -35,13 +35,16 @@ class Domain:
     folds: np.ndarray | None
 
     def weights(self, rng: np.random.Generator, n_draws: int) -> np.ndarray:
-        return self.scheme.draw(rng, self.groups, n_draws) / self.groups.multiplicity
+        return self.scheme.resample(rng, self.groups, n_draws) / self.groups.multiplicity
 
     def children(self, rng: np.random.Generator, parents: np.ndarray, each: int) -> np.ndarray:
         """Second-level weights, in runs of `each` for each parent."""
         counts = self.groups.multiplicity
-        families = (replace(self.groups, counts=parent * counts) for parent in parents)
-        return np.concatenate([self.scheme.draw(rng, family, each) for family in families]) / counts
+        families = (self.groups.resampled(parent * counts) for parent in parents)
+        return (
+            np.concatenate([self.scheme.resample(rng, family, each) for family in families])
+            / counts
+        )
 
     def mixture(self, rng: np.random.Generator, n_draws: int) -> tuple[Tensor, Setting]:
         """A training batch. For a double bootstrap, half of it is second-level."""

@@ -146,6 +146,7 @@ def _assemble(file: _Tensors, entries: header.Entries) -> GeneratorState:
         of_row=file.labels("groups.of_row", -1, size),
         counts=None if counts is None else counts.numpy(),
         strata=file.labels("groups.strata", size, size),
+        uncorrected=True,  # format 1 was trained on strata without the design's factors
     )
     name = entries["scheme"]
     scheme = SCHEMES[name] if name in SCHEMES else Absent(str(name))

@@ -60,6 +60,7 @@ def check_trainable(model: Model, scheme: Scheme, double: bool, folds: Any) -> N
         raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
     problem = model.problem
     problem.objective.require(Capability.VALUE, "Training a generator")
+    problem.units.refuse_two_way("A generator")
     if not scheme.exchangeable:
         remedy = keyword("block") + ", any other scheme resamples whole blocks that do not overlap."
         raise InputError("Overlapping blocks cannot be cut into subgroups. With " + remedy)
@@ -138,4 +139,5 @@ def _spaced_knots(count: int, most: int) -> list[int]:
 def _held_out_losses(solver: Solver) -> Matrix:
     """Each unit's share of the loss, whose variance sets the width of a cross-validation band."""
     fits, problem = solver.fits[_spaced_knots(len(solver.fits), LOSS_KNOTS)], solver.problem
-    return problem.unit_sums(problem.objective.losses(fits, solver.setting_at(0).eta).T)
+    losses = problem.objective.losses(fits, solver.setting_at(0).eta)
+    return problem.unit_sums(losses.T, scaled=False)

@@ -17,7 +17,7 @@ from gms.model.formulas.encoder import Encoder, sources, within_reach
 from gms.model.formulas.expressions import Expression
 from gms.model.formulas.names import Namespace
 from gms.model.formulas.syntax import sides
-from gms.model.inputs.arrays import LabelledDesign, check_column, check_finite, complete_rows
+from gms.model.inputs.arrays import LabelledDesign, check_finite, complete_rows
 from gms.model.inputs.new_rows import NewRows, complete_table
 from gms.model.inputs.regression import RegressionReader, read_regression
 from gms.model.inputs.sampling import SamplingOptions
@@ -57,11 +57,10 @@ def read_formula(
     options = SamplingOptions.of(sampling)
     shift, offset = (offset, None) if isinstance(offset, str) else (None, offset)
     names, index = [str(name) for name in column_names(data)], row_labels(data)
-    for name, column in options.columns.items():
-        check_column(name, column, names)
+    named = options.named(names)
     # A first reading finds the columns to fetch. Only with their length is the second complete.
     encoder = _encoder(formula, shift, Namespace(names, scope))
-    wanted = {*sources(encoder.expressions), *options.columns.values()}
+    wanted = {*sources(encoder.expressions), *named}
     table = as_table(data, wanted).rename(columns=str)
     if any(one.context or one.lags for one in encoder.expressions):
         namespace = Namespace(names, scope, len(table), index)
@@ -69,7 +68,7 @@ def read_formula(
         outside = {name: column.array for name, column in namespace.outside.items()}
         table = pd.concat([table, pd.DataFrame(outside, table.index)], axis=1)
 
-    extras = options.by_row | {"offset": offset}
+    extras = options.in_table(table, names) | {"offset": offset}
     rows, extras, kept = complete_rows(encoder.inputs(table), extras, table, index)
     if not kept.any():
         raise InputError(
@@ -83,7 +82,7 @@ def read_formula(
     origins = list(encoder.origins.values())
     design = LabelledDesign(values, terms, origins, partial(encoder.rounding, rows))
     offset = extras.pop("offset", None)
-    found = read_regression(design, y, replace(options, **extras), loss, penalty, offset, device)
+    found = read_regression(design, y, options.with_rows(extras), loss, penalty, offset, device)
     for expression in encoder.expressions:
         expression.seal()
     own: dict[str, Any] = {"encoder": encoder, "weights": options.columns.get("weights")}

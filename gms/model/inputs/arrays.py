@@ -150,9 +150,16 @@ def complete_rows(
             check_column(name, value, list(table))
         if value is not None:
             value = table[value] if isinstance(value, str) else aligned(name, value, index)
-            columns[name] = pd.Series(one_per_row(name, value, len(table))).set_axis(table.index)
-            kept = kept & columns[name].notna().to_numpy()
+            columns[name] = _with_rows(name, plain(value), len(table)).set_axis(table.index)
+            kept = kept & pd.DataFrame(columns[name]).notna().all(axis=1).to_numpy()
     return inputs[kept], {name: column[kept] for name, column in columns.items()}, kept
+
+
+def _with_rows(name: str, values: Any, n_rows: int) -> pd.Series | pd.DataFrame:
+    """A column, or a table where there are several. Its reader says whether there may be."""
+    if len(shape := getattr(values, "shape", ())) == 2 and shape[0] == n_rows and shape[1] > 1:
+        return pd.DataFrame(values)
+    return pd.Series(one_per_row(name, values, n_rows))
 
 
 def labels(name: str, values: Any, n_rows: int) -> np.ndarray:

@@ -24,9 +24,10 @@ def read_items(
     data: Any, items: Sequence[str] | None, options: SamplingOptions
 ) -> tuple[pd.DataFrame, Sampling, Rows, "ItemReader"]:
     """The items' complete rows, how they were sampled, which they are, and a reader of counts."""
-    table, index, named = as_frame(data), row_labels(data), list(options.columns.values())
+    table, index = as_frame(data), row_labels(data)
+    named = options.named(header := list(table))
     names = [n for n in table if n not in named] if items is None else list(map(str, items))
-    if absent := [name for name in [*names, *named] if name not in table]:
+    if absent := [name for name in names if name not in table]:
         raise InputError(f"The table has no column {listed(absent)}; it has {listed(table, 50)}.")
     if len(distinct(names)) < 2:
         raise InputError(f"There must be at least two items, not {listed(names) or 'none'}.")
@@ -34,13 +35,13 @@ def read_items(
     if not is_table(data) and len(gaps := np.argwhere(table[names].isna().to_numpy())):
         row, column = gaps[0]
         raise InputError(f"There is a missing value in row {row}, column {names[column]!r}.")
-    extras = {k: v for k, v in options.by_row.items() if is_table(data) or isinstance(v, str)}
+    extras = options.in_table(table, header) if is_table(data) else options.columns
     rows, extras, kept = complete_rows(table[names], extras, table, index)
     if not kept.any():
         raise InputError(f"There are no rows without a missing value in {listed(names)}.")
     weights = options.columns.get("weights")
     reader = ItemReader(weighted=options.weighted, names=names, weights=weights)
-    return rows, replace(options, **extras).read(len(rows)), Rows(index, kept), reader
+    return rows, options.with_rows(extras).read(len(rows)), Rows(index, kept), reader
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -1,18 +1,20 @@
 """How the rows were sampled: sampling weights, counts, clusters, strata and blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gms.basics.errors import InputError, check_count, keyword, listed, warn
-from gms.model.inputs.arrays import labels, numbers, one_per_row, row_name
+from gms.basics.errors import InputError, keyword, listed
+from gms.basics.rows import as_table
+from gms.model.inputs.arrays import check_column, numbers, one_per_row, row_name
+from gms.model.inputs.units import read_units
 from gms.weights.units import Units
 
-# With fewer clusters than this, the usual intervals cover noticeably less than they claim.
-FEW_CLUSTERS = 30
-# Each stratum loses one unit's worth of variance. A warning is given above this share.
-MAX_LOST_VARIANCE = 0.05
+# The options that may have several columns.
+TABLES = ("cluster", "replicates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,9 @@ class SamplingOptions:
     cluster: Any = None
     strata: Any = None
     block: int | None = None
+    fpc: Any = None
+    lonely: str | None = None
+    replicates: Any = None
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "SamplingOptions":
@@ -56,13 +61,46 @@ class SamplingOptions:
 
     @property
     def by_row(self) -> dict[str, Any]:
-        """Those given that have a value for each row, so must lose the rows that are dropped."""
-        return {k: v for k, v in vars(self).items() if v is not None and k != "block"}
+        """Those given that have values for each row, so must lose the rows that are dropped."""
+        given = vars(self) | {"block": None, "lonely": None}
+        given["fpc"] = None if isinstance(self.fpc, Real) else self.fpc
+        given["replicates"] = getattr(self.replicates, "columns", None)
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def columns(self) -> dict[str, str]:
-        """Those that name a column."""
+        """Those that name one column."""
         return {name: value for name, value in self.by_row.items() if isinstance(value, str)}
+
+    def named(self, header: list[str]) -> list[str]:
+        """All the columns that they name in a table with this header."""
+        for name, column in self.columns.items():
+            check_column(name, column, header)
+        found = [column for name in TABLES for column in _names(self.by_row.get(name))]
+        return [*self.columns.values(), *(name for name in dict.fromkeys(found) if name in header)]
+
+    def in_table(self, table: pd.DataFrame, header: list[str]) -> dict[str, Any]:
+        """`by_row`, with lists of names or of columns as tables. Labels for each row stay so."""
+        given = self.by_row
+        for name in given.keys() & TABLES:
+            value, names = given[name], _names(given[name])
+            if name == "cluster" and isinstance(value, list | tuple) and len(value) == len(table):
+                continue
+            if names and (name != "cluster" or len(names) <= 2 or set(names) <= set(header)):
+                for column in names:
+                    check_column(name, column, header)
+                given[name] = table[names]
+            elif name == "cluster" and isinstance(value, list | tuple) and len(value) == 2:
+                columns = (table[one] if isinstance(one, str) else one for one in value)
+                given[name] = as_table(dict(enumerate(columns)))
+        return given
+
+    def with_rows(self, by_row: dict[str, Any]) -> "SamplingOptions":
+        """The options with these values in place of those in `by_row`."""
+        if "replicates" in by_row:
+            columns = pd.DataFrame(by_row["replicates"])
+            by_row = by_row | {"replicates": replace(self.replicates, columns=columns)}
+        return replace(self, **by_row)
 
     @property
     def weighted(self) -> bool:
@@ -86,17 +124,11 @@ class SamplingOptions:
             frequency = counts.clip(min=1)
             notes.append(f"{total:,.0f} observations by frequency")
 
-        block = self.block
-        of_row, unit = _clusters(n_rows, self.cluster, block)
-        if of_row is not None:
-            counts = (np.bincount(of_row, counts) > 0).astype(float)
-            notes.append(f"{counts.sum():,.0f} {unit}" + (f" of {block} rows" if block else ""))
-            _check_enough(int(counts.sum()), unit)
-        stratum = None if self.strata is None else _unit_strata(self.strata, n_rows, of_row)
-        units = Units(len(counts), of_row, None if (counts == 1).all() else counts, stratum, block)
-        if stratum is not None:
-            notes.append(f"{len(units.stratum_sizes):,} strata")
-            _check_strata(units.stratum_sizes, unit)
+        if self.replicates is not None:
+            raise InputError("Replicate weights are not supported yet.")
+        design = (self.cluster, self.strata, self.block, self.fpc, self.lonely)
+        units, unit, design_notes = read_units(counts, *design)
+        notes += design_notes
         unequal = bool(np.ptp(given[given > 0]) > 0)
         mean_weight = float(mass.sum() / total * given.max()) if self.weighted else None
         mass /= mass.sum()
@@ -113,46 +145,8 @@ def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
     return array
 
 
-def _clusters(n_rows: int, cluster: Any, block: int | None) -> tuple[np.ndarray | None, str]:
-    if cluster is not None and block is not None:
-        raise InputError("Give " + keyword("cluster") + " or " + keyword("block") + ", not both.")
-    if block is not None:
-        return np.arange(n_rows) // check_count("block", block), "blocks"
-    return (None, "rows") if cluster is None else (labels("cluster", cluster, n_rows), "clusters")
-
-
-def _check_enough(count: int, unit: str) -> None:
-    if count < 2:
-        raise InputError(f"Resampling needs at least two {unit}, and there is one.")
-    if count < FEW_CLUSTERS:
-        warn(
-            f"There are only {count} {unit}. With fewer than about {FEW_CLUSTERS}, standard "
-            "errors are too small and intervals cover less than they claim."
-        )
-
-
-def _unit_strata(strata: Any, n_rows: int, of_row: np.ndarray | None) -> np.ndarray:
-    stratum = labels("strata", strata, n_rows)
-    if of_row is None:
-        return stratum
-    by_unit = np.zeros(of_row.max() + 1, dtype=np.int64)
-    by_unit[of_row] = stratum
-    if (split := by_unit[of_row] != stratum).any():
-        row = row_name(strata, int(split.argmax()))
-        raise InputError(
-            f"The cluster of {row} lies in more than one stratum. "
-            "If cluster labels are reused across strata, make them unique."
-        )
-    return by_unit
-
-
-def _check_strata(sizes: np.ndarray, unit: str) -> None:
-    sizes = sizes[sizes > 0]
-    if sizes.max() < 2:
-        raise InputError(f"Every stratum holds just one of the {unit}, so nothing can vary.")
-    if (lost := len(sizes) / sizes.sum()) > MAX_LOST_VARIANCE:
-        warn(
-            f"Strata hold only {1 / lost:.1f} {unit} on average. Resampling within them "
-            f"understates variances by about {lost:.0%}, and by more with Bayesian weights. "
-            "Merge similar strata."
-        )
+def _names(value: Any) -> list[str]:
+    """The column names that an option holds, if it holds nothing else."""
+    names = [value] if isinstance(value, str) else value
+    is_list = isinstance(names, list | tuple | pd.Index)
+    return list(names) if is_list and all(isinstance(name, str) for name in names) else []

@@ -181,7 +181,7 @@ class QuantileSolver(Solver):
         """The rows near the fitted plane, when they are few enough to be worth picking out."""
         if point not in self._bands:
             design = self.objective.matrix
-            covariance = self.problem.variance(self.linearise(point).influence)
+            covariance = self.problem.variance(self.linearise(point).influence, of_draws=True)
             variances = rowwise(lambda block: ((block @ covariance) * block).sum(1), design)
             se = materialised(variances).clamp_(min=0).sqrt_()
             near = self._residual(self._solutions[0][point]).abs() <= BAND * se

@@ -47,7 +47,8 @@ class LocalProblem:
         self.problem, self.eta, self.fit = problem, eta, fit
         local, basis, mass = problem.objective.in_coordinates(fit), fit.basis, problem.mass
         scores = local.scores(fit.origin[0], eta)
-        covariance, self.variance = problem.variance(scores), typical_variance(scores, mass, fit)
+        covariance = problem.variance(scores, of_draws=True)
+        self.variance = typical_variance(scores, mass, fit)
         typical_se, spread = self.variance**0.5 * basis.norm(dim=1), covariance.diagonal().sqrt()
         se = ((basis @ covariance) * basis).sum(1).clamp(min=1e-12 * typical_se**2).sqrt()
         self.in_se = (basis / se[:, None]).T
