@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -16,7 +17,7 @@ from formulaic.parser.types import Factor, Term
 
 from gms.basics.errors import InputError, keyword, listed
 from gms.basics.limits import MAX_LEVELS
-from gms.basics.rows import new_table
+from gms.basics.rows import new_table, unboxed
 from gms.model.formulas.expressions import Expression, Value
 from gms.model.inputs.arrays import check_size, distinct
 from gms.model.inputs.new_rows import NewRows
@@ -35,19 +36,28 @@ class Encoder:
         terms: each term's factors, which are keys of `factors` or else literal numbers.
         offset: if it was given as a column's name or an expression.
         outside: the names that were the caller's values for each row, and not columns.
+        absorbed: for each effect that follows a bar, the factors whose combinations are its levels.
+        instruments: the encoder of the design with instruments in place of endogenous terms.
+        implicit_intercept: whether the model has levels of its own, such as absorbed effects. Its
+            factors are then coded as beside an intercept, which is left out of the design.
         origins: for each column of the design, the term that makes it.
     """
 
     terms: list[tuple[str, ...]]
     factors: dict[str, Expression]
     response: Expression
-    offset: Expression | None
-    outside: list[str]
+    offset: Expression | None = None
+    outside: list[str] = field(default_factory=list)
+    absorbed: dict[str, list[Expression]] = field(default_factory=dict)
+    instruments: "Encoder | None" = None
+    implicit_intercept: bool = False
     origins: dict[str, str] = field(default_factory=dict)
 
     @property
     def expressions(self) -> list[Expression]:
-        return list(filter(None, [self.response, *self.factors.values(), self.offset]))
+        """Those of every part of the formula, which therefore all lose the same rows."""
+        own = [self.response, *self.factors.values(), self.offset, *chain(*self.absorbed.values())]
+        return list(filter(None, own)) + (self.instruments.expressions if self.instruments else [])
 
     def __call__(self, new_rows: Any) -> np.ndarray:
         """The design for new rows. It is NaN in those that only supply a lag to the others."""
@@ -90,6 +100,14 @@ class Encoder:
         self._check_size(values, len(rows))
         return self._assembled(values, len(rows))
 
+    def labels(self, effects: dict[str, list[Expression]], new_rows: Any) -> pd.DataFrame:
+        """`labels_of` for a table of new rows."""
+        factors = list(chain(*effects.values()))
+        inputs = self.inputs(new_table(new_rows, sources(factors)), factors)
+        if (gaps := inputs.isna().any()).any():
+            raise InputError(f"The new rows have missing values in {listed(gaps.index[gaps])}.")
+        return labels_of(effects, inputs)
+
     def rounding(self, rows: pd.DataFrame, some: np.ndarray) -> np.ndarray | None:
         """How `some` rows of the design move when rounded inputs move by about their rounding."""
         moved = {name: jittered(column) for name, column in rows.items()}
@@ -114,9 +132,12 @@ class Encoder:
 
     def _assembled(self, values: dict[str, Value], n_rows: int) -> np.ndarray:
         """formulaic codes the factors and multiplies out the terms."""
+        wanted = list(
+            dict.fromkeys([("1",), *self.terms] if self.implicit_intercept else self.terms)
+        )
         terms = [
             Term([Factor(f, eval_method="lookup" if f in values else "literal") for f in term])
-            for term in self.terms
+            for term in wanted
         ]
         context = {text: _for_formulaic(value) for text, value in values.items()}
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -135,10 +156,12 @@ class Encoder:
                 raise InputError(f"Cannot evaluate the formula: {error}") from None
         made = [
             (name, ":".join(term))
-            for term, part in zip(self.terms, matrix.model_spec.structure, strict=True)
+            for term, part in zip(wanted, matrix.model_spec.structure, strict=True)
             for name in part.columns
         ]
         distinct([name for name, _ in made])  # formulaic keeps only the last of a name
+        if self.implicit_intercept:
+            made, matrix = made[1:], matrix.iloc[:, 1:]
         self.origins = self.origins or dict(made)
         if made != list(self.origins.items()):
             raise InputError(f"The new rows do not fit the model: they give {listed(dict(made))}.")
@@ -183,6 +206,20 @@ def _one_column(role: str, expression: Expression, rows: pd.DataFrame) -> pd.Ser
         remedy = "Name a factor without C()." if role == "response" else "It must hold numbers."
         raise InputError(f"The {role} {name!r} must be one column. {remedy}")
     return pd.Series(1 * value.data.to_numpy().ravel(), rows.index, name=name)
+
+
+def labels_of(effects: dict[str, list[Expression]], rows: pd.DataFrame) -> pd.DataFrame:
+    """A column of labels for each effect, on complete rows. Several factors give tuples."""
+    found = {}
+    for name, factors in effects.items():
+        columns = [
+            unboxed(rows[one.text]) if one.code is None else one(rows).data for one in factors
+        ]
+        if any(column.ndim != 1 for column in columns):
+            raise InputError(f"{name!r} must give one label for each row.")
+        tuples = len(columns) > 1
+        found[name] = pd.MultiIndex.from_arrays(columns).to_numpy() if tuples else columns[0].array
+    return pd.DataFrame(found, rows.index)
 
 
 def sources(expressions: Iterable[Expression]) -> list[str]:

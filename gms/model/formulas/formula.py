@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from gms.model.formulas.columns import Column, check_not_numbers
 from gms.model.formulas.encoder import Encoder, sources, within_reach
 from gms.model.formulas.expressions import Expression
 from gms.model.formulas.names import Namespace
+from gms.model.formulas.parts import Parts
 from gms.model.formulas.syntax import sides
 from gms.model.inputs.arrays import LabelledDesign, check_finite, complete_rows
 from gms.model.inputs.new_rows import NewRows, complete_table
@@ -82,6 +84,10 @@ def read_formula(
     origins = list(encoder.origins.values())
     design = LabelledDesign(values, terms, origins, partial(encoder.rounding, rows))
     offset = extras.pop("offset", None)
+    if encoder.absorbed:  # their labels are labels_of(encoder.absorbed, rows)
+        raise InputError("Effects cannot be absorbed. Add them as terms, such as C(firm).")
+    if encoder.instruments:  # their design is encoder.instruments.design(rows)
+        raise InputError("There is no estimator with instruments. Take the brackets out.")
     found = read_regression(design, y, options.with_rows(extras), loss, penalty, offset, device)
     for expression in encoder.expressions:
         expression.seal()
@@ -104,32 +110,61 @@ def columns_in(formula: str, names: list[str]) -> tuple[list[str], set[str]]:
 
 
 def _encoder(formula: str, offset: str | None, names: Namespace) -> Encoder:
-    def expression(factor: Any) -> Expression:
-        bare = factor.eval_method.value == "lookup"
-        return names.column(factor.expr) if bare else names.expression(factor.expr)
+    parts, shift = Parts.of(formula), None
+    if offset is not None:
+        shift = names.column(offset) if offset in names.columns else names.expression(offset)
+    absorbed = {} if parts.absorbed is None else _effects(parts.absorbed, names)
+    taken = sources(chain(*absorbed.values()))
+    encoder = _plain_encoder(parts.main, names, taken)
+    encoder.offset, encoder.absorbed = shift, absorbed
+    encoder.implicit_intercept = bool(absorbed)
+    if parts.instruments is not None:
+        if _has_dot(parts.main) or _has_dot(parts.instruments):
+            raise InputError("A formula with instruments must name its terms, without a dot.")
+        encoder.instruments = _plain_encoder(parts.instruments, names, taken)
+        encoder.instruments.implicit_intercept = encoder.implicit_intercept
+    encoder.outside = list(names.outside)
+    return encoder
 
+
+def _plain_encoder(formula: str, names: Namespace, taken: list[str]) -> Encoder:
+    """For a response and terms alone. A dot does not stand for the columns that are `taken`."""
     left, right = sides(formula, list(names.columns))
     parts = left[0].factors
     if len(parts) == 1 and parts[0].eval_method.value != "literal":
-        response = expression(parts[0])
+        response = _expression(parts[0], names)
     else:
         spelt = (f"`{p.expr}`" if p.eval_method.value == "lookup" else p.expr for p in parts)
         response = names.expression(" * ".join(f"({part})" for part in spelt))
-    if re.search(r"(?<![\w)`\]])\.(?!\w)", formula):
+    if _has_dot(formula):
         # formulaic's dot would take in a response that is inside Q() or a transform.
-        used = set(response.sources())
+        used = {*response.sources(), *taken}
         right = sides(formula, [name for name in names.columns if name not in used])[1]
-    factors = {f.expr: f for term in right for f in term.factors}
-    shift = None
-    if offset is not None:
-        shift = names.column(offset) if offset in names.columns else names.expression(offset)
+    factors = {
+        f.expr: f for term in right for f in term.factors if f.eval_method.value != "literal"
+    }
     return Encoder(
         [tuple(factor.expr for factor in term.factors) for term in right],
-        {text: expression(f) for text, f in factors.items() if f.eval_method.value != "literal"},
+        {text: _expression(factor, names) for text, factor in factors.items()},
         response,
-        shift,
-        list(names.outside),
     )
+
+
+def _effects(text: str, names: Namespace) -> dict[str, list[Expression]]:
+    """The factors of each term in a sum of labels, such as firm + region:year."""
+    terms = [term for term in sides(f"labels ~ {text}", [])[1] if term.degree]
+    if not terms:
+        raise InputError(f"{text!r} names no column of labels.")
+    return {str(term): [_expression(factor, names) for factor in term.factors] for term in terms}
+
+
+def _expression(factor: Any, names: Namespace) -> Expression:
+    bare = factor.eval_method.value == "lookup"
+    return names.column(factor.expr) if bare else names.expression(factor.expr)
+
+
+def _has_dot(formula: str) -> bool:
+    return bool(re.search(r"(?<![\w)`\]])\.(?!\w)", formula))
 
 
 def _check_text(encoder: Encoder, rows: pd.DataFrame) -> None:

@@ -38,7 +38,7 @@ HINTS = {
     + " or "
     + keyword("strata")
     + ".",
-    r"\([^()|]*\|[^()|]*\)|~[^()]*\|": "There are no random effects: pass the groups as "
+    r"\([^()|]*\|[^()|]*\)": "There are no random effects: pass the groups as "
     + keyword("cluster")
     + ".",
     r"\bifelse\(": "Write ifelse as np.where(x > 0, a, b).",
