@@ -150,7 +150,8 @@ def test_frequency_gives_the_expanded_table(frame, loss, cluster):
 def test_stratified_sandwich_is_the_closed_form_for_a_mean(frame):
     fit = gms.Model.from_formula("y ~ 1", frame, strata="level").fit()
     within = frame["y"] - frame.groupby("level")["y"].transform("mean")
-    assert fit.se.item() == pytest.approx(np.sqrt((within**2).sum()) / len(frame))
+    n = frame.groupby("level")["y"].transform("size")
+    assert fit.se.item() == pytest.approx(np.sqrt((within**2 * n / (n - 1)).sum()) / len(frame))
 
 
 @pytest.mark.filterwarnings("ignore:.*trust the loss")
