@@ -29,6 +29,7 @@ from gms.weights.balance import balanced, simulated_error, subgroup_errors
 from gms.weights.base import Scheme
 from gms.weights.folds import check_fold_table, unit_folds
 from gms.weights.partition import bundled, random_partition
+from gms.weights.replicates import refusal
 from gms.weights.schemes import SCHEMES
 
 # Balancing takes at most this many influence values, columns and knots, as each slows every swap.
@@ -61,6 +62,8 @@ def check_trainable(model: Model, scheme: Scheme, double: bool, folds: Any) -> N
     problem = model.problem
     problem.objective.require(Capability.VALUE, "Training a generator")
     problem.units.refuse_two_way("A generator")
+    if model.sampling.replicates:
+        raise refusal("A generator")
     if not scheme.exchangeable:
         remedy = keyword("block") + ", any other scheme resamples whole blocks that do not overlap."
         raise InputError("Overlapping blocks cannot be cut into subgroups. With " + remedy)
