@@ -26,6 +26,7 @@ from gms.model.inputs.new_rows import ArrayReader
 from gms.model.inputs.own_loss import read_own_loss, starting_values, term_names
 from gms.model.inputs.regression import read_regression
 from gms.model.inputs.sampling import SamplingOptions
+from gms.model.replicated import ReplicateFit, ReplicateMap
 from gms.model.specification import Specification
 from gms.objectives.base import Objective
 from gms.objectives.composite import ComponentSum
@@ -33,7 +34,7 @@ from gms.penalties import ElasticNet, Penalty
 from gms.solvers import Problem, Solution, Status, solver_for
 from gms.weight_map import Description
 from gms.weights.batches import as_weight_batch, like_weights
-from gms.weights.schemes import SchemeLike, as_scheme
+from gms.weights.schemes import SchemeLike
 
 
 class Model(Portable):
@@ -226,6 +227,8 @@ class Model(Portable):
 
     def fit(self) -> Fit:
         """The estimate on the full data, at every grid point."""
+        if self.sampling.replicates:
+            return ReplicateFit(self.weight_map())
         self.solver.check_minimum()
         return Fit(self.solver, self.description, self.sampling)
 
@@ -254,8 +257,8 @@ class Model(Portable):
     ) -> ExactMap:
         """The exact solver behind the interface that the procedures use. Internal."""
         solver = (self if device is None else self.to(device)).solver
-        chosen = as_scheme("bayesian" if scheme is None else scheme)
-        return ExactMap(solver, self.description, chosen, self._rows)
+        kind = ReplicateMap if self.sampling.replicates else ExactMap
+        return kind(solver, self.description, self.sampling.scheme(scheme), self._rows)
 
     def _check_setting(self, setting: Setting) -> None:
         if setting.lam is not None and (setting.lam < 0).any():

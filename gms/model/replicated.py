@@ -13,6 +13,7 @@ from gms.inference.results.estimate import Estimate
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.solvers import Problem, Solution
+from gms.weight_map import WeightMap
 from gms.weights.replicates import ReplicateWeights, refusal
 from gms.weights.stream import WeightStream
 
@@ -50,14 +51,16 @@ class ReplicateMap(ExactMap):
 class ReplicateFit(Fit):
     """Its only covariance is the replicates', which are solved when it is first asked for."""
 
-    def __init__(self, weight_map: ReplicateMap) -> None:
+    def __init__(self, weight_map: WeightMap) -> None:
+        scheme = weight_map.scheme
+        assert isinstance(scheme, ReplicateWeights)
         description = self._description = weight_map.description
         params = pd.Series(weight_map.params.flatten(), description.index)
-        pivot, found = StudentT(weight_map.scheme.formula.degrees), []
+        pivot, found = StudentT(scheme.formula.degrees), []
 
         def root() -> np.ndarray:
             if not found:
-                found.append(replicate(weight_map, weight_map.scheme)._root)
+                found.append(replicate(weight_map, scheme)._root)
             return found[0]
 
         Estimate.__init__(self, params, root, pivot, description.lines, description.penalised)

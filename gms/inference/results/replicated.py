@@ -76,7 +76,7 @@ class ReplicateDraws(Draws):
 
     def pvalues(
         self,
-        null: Any = None,
+        null: Any = 0.0,
         *,
         method: str | None = None,
         alternative: str = "two-sided",

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from gms.basics.errors import InputError, keyword, listed
-from gms.basics.rows import as_table
-from gms.model.inputs.arrays import check_column, numbers, one_per_row, row_name
+from gms.basics.rows import aligned, as_table
+from gms.model.inputs.arrays import check_column, numbers, one_per_row, plain, row_name
 from gms.model.inputs.units import read_units
+from gms.weights.base import Scheme
+from gms.weights.replicates import Replicates, ReplicateWeights
+from gms.weights.schemes import SchemeLike, as_scheme
 from gms.weights.units import Units
-
-# The options that may have several columns.
-TABLES = ("cluster", "replicates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +33,22 @@ class Sampling:
     notes: tuple[str, ...]
     # The mean of the weights as given, or None if none were.
     mean_weight: float | None
+    replicates: ReplicateWeights | None = None
 
     @property
     def independent(self) -> bool:
         """Whether the rows are a simple random sample, perhaps with weights."""
-        return self.units.of_row is None and self.units.strata is None
+        return self.units.of_row is None and self.units.strata is None and not self.replicates
+
+    def scheme(self, asked: SchemeLike | None) -> Scheme:
+        """The scheme for a weight map of these rows. With replicates, `bootstrap` does the rest."""
+        if self.replicates is None:
+            return as_scheme("bayesian" if asked is None else asked)
+        if asked is not None and asked is not self.replicates:
+            raise InputError(
+                "The replicate weights are the draws, so leave out " + keyword("scheme") + "."
+            )
+        return self.replicates
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +62,22 @@ class SamplingOptions:
     block: int | None = None
     fpc: Any = None
     lonely: str | None = None
-    replicates: Any = None
+    replicates: Replicates | None = None
+
+    def __post_init__(self) -> None:
+        if self.replicates is None:
+            return
+        if not isinstance(self.replicates, Replicates):
+            raise InputError(
+                "replicates must say what kind they are, as in gms.Replicates(columns, kind='brr')."
+            )
+        for name in ("cluster", "strata", "block", "fpc", "lonely"):
+            if getattr(self, name) is not None:
+                raise InputError(
+                    "Replicate weights already stand for the design. Leave out either them or "
+                    + keyword(name)
+                    + "."
+                )
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "SamplingOptions":
@@ -70,34 +96,44 @@ class SamplingOptions:
     @property
     def columns(self) -> dict[str, str]:
         """Those that name one column."""
-        return {name: value for name, value in self.by_row.items() if isinstance(value, str)}
+        given = self.by_row | {"replicates": None}  # whose text is a prefix
+        return {name: value for name, value in given.items() if isinstance(value, str)}
 
     def named(self, header: list[str]) -> list[str]:
         """All the columns that they name in a table with this header."""
         for name, column in self.columns.items():
             check_column(name, column, header)
-        found = [column for name in TABLES for column in _names(self.by_row.get(name))]
-        return [*self.columns.values(), *(name for name in dict.fromkeys(found) if name in header)]
+        ways = self.cluster if _is_list(self.cluster) and len(self.cluster) <= 2 else []
+        found = [way for way in ways if isinstance(way, str) and way in header]
+        return [*self.columns.values(), *found, *self._replicates_in(header)]
+
+    def _replicates_in(self, header: list[str]) -> list[str]:
+        if self.replicates is None:
+            return []
+        # A pattern must not take in the sampling weights.
+        taken = self.columns.values() if isinstance(self.replicates.columns, str) else ()
+        return self.replicates.among([name for name in header if name not in taken])
 
     def in_table(self, table: pd.DataFrame, header: list[str]) -> dict[str, Any]:
         """`by_row`, with lists of names or of columns as tables. Labels for each row stay so."""
-        given = self.by_row
-        for name in given.keys() & TABLES:
-            value, names = given[name], _names(given[name])
-            if name == "cluster" and isinstance(value, list | tuple) and len(value) == len(table):
-                continue
-            if names and (name != "cluster" or len(names) <= 2 or set(names) <= set(header)):
-                for column in names:
-                    check_column(name, column, header)
-                given[name] = table[names]
-            elif name == "cluster" and isinstance(value, list | tuple) and len(value) == 2:
-                columns = (table[one] if isinstance(one, str) else one for one in value)
-                given[name] = as_table(dict(enumerate(columns)))
+        given, ways = self.by_row, self.cluster
+        if names := self._replicates_in(header):
+            given["replicates"] = table[names]
+        if _is_list(ways) and 0 < len(ways) != len(table):
+            names = [way for way in ways if isinstance(way, str)]
+            if len(ways) > 2 and len(names) == len(ways) and set(names) <= set(header):
+                raise InputError(f"cluster has {len(ways)} columns. Clusters go one way or two.")
+            if len(ways) <= 2:
+                for name in names:
+                    check_column("cluster", name, header)
+                given["cluster"] = pd.DataFrame(
+                    {k: _way(way, table) for k, way in enumerate(ways)}, table.index
+                ).to_numpy(object)
         return given
 
     def with_rows(self, by_row: dict[str, Any]) -> "SamplingOptions":
         """The options with these values in place of those in `by_row`."""
-        if "replicates" in by_row:
+        if self.replicates and "replicates" in by_row:
             columns = pd.DataFrame(by_row["replicates"])
             by_row = by_row | {"replicates": replace(self.replicates, columns=columns)}
         return replace(self, **by_row)
@@ -115,7 +151,7 @@ class SamplingOptions:
                 + keyword("weights")
                 + "."
             )
-        counts = counts * (given > 0)
+        seen, counts = counts > 0, counts * (given > 0)
         if not counts.any():
             raise InputError("Every row has a weight or a frequency of zero.")
         mass, total = given / given.max() * counts, float(counts.sum())
@@ -124,15 +160,18 @@ class SamplingOptions:
             frequency = counts.clip(min=1)
             notes.append(f"{total:,.0f} observations by frequency")
 
-        if self.replicates is not None:
-            raise InputError("Replicate weights are not supported yet.")
+        replicates = self.replicates and _read_replicates(self.replicates, given, seen)
+        if replicates:
+            notes.append(f"{replicates.n_draws:,} {replicates.label} weights")
         design = (self.cluster, self.strata, self.block, self.fpc, self.lonely)
         units, unit, design_notes = read_units(counts, *design)
         notes += design_notes
         unequal = bool(np.ptp(given[given > 0]) > 0)
         mean_weight = float(mass.sum() / total * given.max()) if self.weighted else None
         mass /= mass.sum()
-        return Sampling(mass, frequency, units, unit, total, unequal, tuple(notes), mean_weight)
+        return Sampling(
+            mass, frequency, units, unit, total, unequal, tuple(notes), mean_weight, replicates
+        )
 
 
 def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
@@ -145,8 +184,31 @@ def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
     return array
 
 
-def _names(value: Any) -> list[str]:
-    """The column names that an option holds, if it holds nothing else."""
-    names = [value] if isinstance(value, str) else value
-    is_list = isinstance(names, list | tuple | pd.Index)
-    return list(names) if is_list and all(isinstance(name, str) for name in names) else []
+def _is_list(value: Any) -> TypeGuard[list[Any]]:
+    return isinstance(value, list | tuple | pd.Index)
+
+
+def _way(way: Any, table: pd.DataFrame) -> np.ndarray:
+    """One way's labels in the table's order, from a column's name or from the labels."""
+    values = table[way] if isinstance(way, str) else aligned("cluster", way, table.index)
+    return np.asarray(one_per_row("cluster", values, len(table)), object)
+
+
+def _read_replicates(given: Replicates, weights: np.ndarray, seen: np.ndarray) -> ReplicateWeights:
+    if given.named:
+        raise InputError(
+            "The replicate weights are named, but there is no table to take them from. Pass them "
+            "as a table or array, or use Model.from_formula."
+        )
+    table = plain(given.columns)
+    table = as_table(table) if isinstance(table, dict) else table
+    names = list(map(str, table)) if isinstance(table, pd.DataFrame) else None
+    values = numbers("replicates", table, names)
+    if values.ndim != 2 or len(values) != len(weights):
+        raise InputError(
+            f"replicates needs {len(weights)} rows and a column for each replicate, not shape "
+            f"{values.shape}."
+        )
+    values[~seen] = 0
+    names = names or list(map(str, range(values.shape[1])))
+    return ReplicateWeights(given, values, names, weights * seen)
