@@ -37,6 +37,7 @@ class Description:
         unit: what gets one weight, in the plural: rows, clusters or blocks.
         inverse_link: from a linear predictor to a mean, if the model makes predictions.
         encoder: from new rows to a formula's design, which is NaN where a row only supplies a lag.
+        null_is_zero: whether zero stands for no effect, as it does not for a ratio.
     """
 
     terms: tuple[str, ...]
@@ -49,6 +50,7 @@ class Description:
     has_offset: bool
     inverse_link: Callable[[Tensor], Tensor] | None = None
     encoder: Callable[[Any], np.ndarray] | None = None
+    null_is_zero: bool = True
 
     @property
     def index(self) -> pd.Index:
@@ -92,6 +94,10 @@ class WeightMap(ABC):
         joined = side_by_side(map(self.influence, range(len(self.params))))
         return self.units.skewness(joined @ contrasts.to(joined.device))
 
+    def after(self, seed: int, samples: np.ndarray, succeeded: np.ndarray) -> "WeightMap":
+        """The map once it has seen its draws, from which it may have to learn its influence."""
+        return self
+
     def nested(self, weights: np.ndarray, parents: np.ndarray) -> Solution:
         """Estimates for second-level weights, in equal runs for each (G, p) parent estimate."""
         return self(weights)
@@ -117,7 +123,7 @@ class WeightMap(ABC):
 
 @runtime_checkable
 class Source(Protocol):
-    """A model or a generator."""
+    """A model, a generator, or any other function of the weights."""
 
     def weight_map(
         self, scheme: SchemeLike | None, device: Device | None, polish: int
@@ -128,7 +134,11 @@ def weight_map_of(
     source: Source, scheme: SchemeLike | None, device: Device | None, polish: int
 ) -> WeightMap:
     if not isinstance(source, Source):
-        raise InputError(f"Expected a gms.Model or a generator, not {type(source).__name__}.")
+        raise InputError(
+            f"Expected a gms.Model or a generator, not {type(source).__name__}. For a function of "
+            "data, such as np.median of x, write "
+            "gms.bootstrap(gms.Statistic(np.median, x, resample=True))."
+        )
     return source.weight_map(scheme, device, polish)
 
 

@@ -182,6 +182,12 @@ class Rows:
     kept: np.ndarray
     # How many of the others were dropped only because a lag reaches beyond the table.
     n_lagged: int = 0
+    # A view of the table, for averages over its rows. A pickle keeps only the columns `used`.
+    table: pd.DataFrame | None = None
+    used: tuple[str, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({} if self.table is None else {"table": self.table[list(self.used)]})
 
     def dropped(self) -> str:
         """A note for a summary's count of rows."""

@@ -21,11 +21,13 @@ class Solution:
     """Estimates, (B, ..., p), which are NaN unless the draw's `status` is CONVERGED.
 
     `undetermined` counts, for each term, the solves in which it had no finite, unique value.
+    `error` says why the first draw failed, where that is not for want of convergence.
     """
 
     params: Tensor
     status: Tensor
     undetermined: Tensor
+    error: str | None = None
 
     @classmethod
     def of(cls, params: Tensor, status: Tensor, flat: Tensor | None = None) -> "Solution":
@@ -42,6 +44,7 @@ class Solution:
     def __setitem__(self, where: object, part: "Solution") -> None:
         self.params[where], self.status[where] = part.params, part.status  # type: ignore[index]
         self.undetermined += part.undetermined
+        self.error = self.error or part.error
 
 
 def shortest_decimal(values: Tensor, noise: Tensor) -> Tensor:

@@ -58,7 +58,10 @@ class Preparation:
 def check_trainable(model: Model, scheme: Scheme, double: bool, folds: Any) -> None:
     """Refuse, before any work, what no generator can learn. `recipe_for` checks row batches."""
     if not isinstance(model, Model):
-        raise InputError(f"Training needs a gms.Model, not {type(model).__name__}.")
+        raise InputError(
+            f"Training needs a gms.Model, not {type(model).__name__}. Statistics, joint models "
+            "and effects are drawn exactly, by gms.bootstrap."
+        )
     problem = model.problem
     problem.objective.require(Capability.VALUE, "Training a generator")
     problem.units.refuse_two_way("A generator")

@@ -57,14 +57,14 @@ def bootstrap(
     >>> bootstrap(model, 2000, seed=0).se.round(2)["income"].item()
     0.04
     """
-    n_draws = check_count("n_draws", n_draws, least=2)
     weight_map, seed = weight_map_of(source, scheme, device, polish), as_seed(seed)
+    n_draws = check_count("n_draws", n_draws, least=2)
     if isinstance(given := weight_map.scheme, ReplicateWeights):
         if n_draws not in (DEFAULT_DRAWS, given.n_draws):
             warn(f"The model's {given.n_draws} replicates are its draws: {n_draws:,} is ignored.")
         return replicate(weight_map, given, seed, executor, progress)
     samples, failures = _solve(weight_map, n_draws, seed, executor, progress)
-    origin = _origin(weight_map, seed, failures)
+    origin = _origin(weight_map.after(seed, samples, failures.succeeded), seed, failures)
     return Draws(Sample(origin.params, samples), weight_map.description.index, origin)
 
 
@@ -82,7 +82,9 @@ def replicate(
     formula, succeeded = scheme.formula.of(failures.succeeded), failures.succeeded
     centre = "the estimate" if formula.mse else "their mean"
     line = f"{scheme.n_draws:,} replicates, centred on {centre}; {weight_map.method}"
-    origin = Origin(description, params, (line,), seed, succeeded)
+    origin = Origin(
+        description, params, (line,), seed, succeeded, null_is_zero=description.null_is_zero
+    )
     return ReplicateDraws(Sample(params, samples), description.index, origin, formula)
 
 
@@ -177,6 +179,7 @@ def _origin(
         weights=Weights(scheme.name, scheme.skewness),
         influence=weight_map,
         joint_doubt=weight_map.joint_doubt,
+        null_is_zero=description.null_is_zero,
     )
 
 

@@ -17,6 +17,7 @@ class Failures:
         # For each term, how many draws left it undetermined.
         self._undetermined = np.zeros(1, dtype=int)
         self._failed: list[np.ndarray] = []
+        self.error: str | None = None
 
     def record(self, solution: Solution) -> np.ndarray:
         """The estimates as (B, G * p), with a failed draw all NaN."""
@@ -24,11 +25,13 @@ class Failures:
         failed = (solution.status != 0).any(1).cpu().numpy()
         params[failed] = np.nan
         self._failed.append(failed)
+        self.error = self.error or solution.error
         self._undetermined = self._undetermined + solution.undetermined.cpu().numpy()
         return params
 
     def extend(self, later: "Failures") -> None:
         self._failed += later._failed
+        self.error = self.error or later.error
         self._undetermined = self._undetermined + later._undetermined
 
     def drop(self, draws: np.ndarray) -> None:
@@ -65,6 +68,9 @@ class Failures:
             worst = np.argsort(-self._undetermined)[: np.count_nonzero(self._undetermined)]
             names = listed(terms[j] for j in worst)
             message += f": their weights separate the data or leave no rows for {names}"
+        if self.error:
+            message = message.replace("did not converge to an estimate", "failed")
+            remedy = f"The first error: {self.error}"
         if total - self.count < 2:
             raise ConvergenceError(f"{message}. " + remedy)
         warn(f"{message}. {effect}" + remedy, ConvergenceWarning)

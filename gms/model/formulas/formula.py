@@ -94,7 +94,8 @@ def read_formula(
     own: dict[str, Any] = {"encoder": encoder, "weights": options.columns.get("weights")}
     reader = FormulaReader(**vars(found.reader) | own)
     n_lagged = int((~within_reach(encoder.expressions, len(table))).sum())
-    return replace(found, reader=reader, rows=Rows(index, kept, n_lagged), formula=formula)
+    origin = Rows(index, kept, n_lagged, table, tuple(sources(encoder.expressions)))
+    return replace(found, reader=reader, rows=origin, formula=formula)
 
 
 def columns_in(formula: str, names: list[str]) -> tuple[list[str], set[str]]:

@@ -34,6 +34,8 @@ class Sampling:
     # The mean of the weights as given, or None if none were.
     mean_weight: float | None
     replicates: ReplicateWeights | None = None
+    # The labels as given, by which the units of two samples are matched.
+    design: "SamplingOptions | None" = None
 
     @property
     def independent(self) -> bool:
@@ -169,9 +171,9 @@ class SamplingOptions:
         unequal = bool(np.ptp(given[given > 0]) > 0)
         mean_weight = float(mass.sum() / total * given.max()) if self.weighted else None
         mass /= mass.sum()
-        return Sampling(
-            mass, frequency, units, unit, total, unequal, tuple(notes), mean_weight, replicates
-        )
+        found = Sampling(mass, frequency, units, unit, total, unequal, tuple(notes), mean_weight)
+        labels = replace(self, weights=None, replicates=None)
+        return replace(found, replicates=replicates, design=labels)
 
 
 def row_weights(name: str, values: Any, n_rows: int) -> np.ndarray:
