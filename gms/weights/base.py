@@ -106,6 +106,8 @@ class Scheme:
 
     def describe(self, units: Units, unit: str) -> str:
         """For a summary. `unit` names what gets a weight, in the plural."""
+        if units.ways is not None:
+            return f"products of {self.label} weights on each way's {unit}"
         return f"{self.label} weights on {unit}"
 
     @property

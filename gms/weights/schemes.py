@@ -50,14 +50,16 @@ class Multinomial(_BuiltIn):
     def draw(self, rng: Rng, units: Units, n_draws: int) -> np.ndarray:
         if not units.corrected:
             return _with_replacement(rng, units.multiplicity, units.stratum, n_draws, False)
-        counts, n = units.multiplicity, units.stratum_sizes.round()
-        if units.second_level:  # back to the first level's whole numbers
-            counts = counts * ((n - 1) / n.clip(min=1))[units.stratum]
-        picked = _with_replacement(rng, counts, units.stratum, n_draws, True)
-        return picked * units.with_replacement[units.stratum]
+        if units.second_level:
+            picked = _by_chance(rng, units, _n_picks(units), n_draws)
+        else:
+            picked = _with_replacement(rng, units.multiplicity, units.stratum, n_draws, True)
+        return picked * self.stratum_variances(units)[units.stratum]
 
     def stratum_variances(self, units: Units) -> np.ndarray:
-        return units.with_replacement if units.corrected else super().stratum_variances(units)
+        if not units.corrected:
+            return super().stratum_variances(units)
+        return units.stratum_sizes.round() / _n_picks(units)
 
 
 class Poisson(_BuiltIn):
@@ -195,6 +197,30 @@ def _with_replacement(
     if less_one:
         picks = np.delete(picks, sizes.cumsum()[sizes > 0] - 1, axis=1)
     return _tally(picks, len(counts))
+
+
+def _n_picks(units: Units) -> np.ndarray:
+    return (units.stratum_sizes.round().astype(np.int64) - 1 - units.second_level).clip(min=1)
+
+
+def _by_chance(rng: Rng, units: Units, n_picks: np.ndarray, n_draws: int) -> np.ndarray:
+    """Some picks in each stratum, in proportion to counts that need not be whole."""
+    counts, sizes = units.multiplicity, units.stratum_sizes
+    if n_picks.sum() > 8 * units.size:
+        draws = np.zeros((n_draws, units.size))
+        for label in np.flatnonzero(sizes):
+            inside = units.stratum == label
+            draws[:, inside] = rng.multinomial(
+                n_picks[label], counts[inside] / sizes[label], n_draws
+            )
+        return draws
+    order = np.argsort(units.stratum, kind="stable")
+    order = order[counts[order] > 0]
+    stratum, picks = units.stratum[order], np.repeat(np.arange(len(sizes)), n_picks * (sizes > 0))
+    first, last = (np.searchsorted(stratum, picks, side) for side in ("left", "right"))
+    ends = np.r_[0, counts[order].cumsum(dtype=float)]
+    places = rng.uniform(ends[first], ends[last], (n_draws, len(picks)))
+    return _tally(order[(ends.searchsorted(places) - 1).clip(first, last - 1)], units.size)
 
 
 def _stratum_bounds(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

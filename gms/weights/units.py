@@ -69,9 +69,9 @@ class Units:
 
     @cached_property
     def with_replacement(self) -> np.ndarray:
-        """Each stratum's n/(n - 1). A draw has used up one more degree of freedom."""
+        """Each stratum's n/(n - 1). A draw has used up to one more degree of freedom."""
         n = self.stratum_sizes.round()
-        return n / np.maximum(n - 1 - self.second_level, 1)
+        return n / np.maximum(n - 1 - self.second_level * self._unsampled, 1)
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -106,13 +106,43 @@ class Units:
 
     def resampled(self, counts: np.ndarray) -> "Units":
         """The units as one draw has them, for the second level of a double bootstrap."""
+        self.refuse_two_way("A double bootstrap")
+        if (small := self._too_small_to_nest).any():
+            counts = np.where(small, self.multiplicity, counts)
         return replace(self, counts=counts, second_level=True)
+
+    def inner_means(self, weights: np.ndarray) -> np.ndarray:
+        """The mean of the second-level weights of each draw. Mostly it is the draw itself.
+
+        A draw keeps one unit of a stratum of two, and so nothing to resample. The second level
+        draws such a stratum afresh.
+        """
+        small = self._too_small_to_nest & (self.multiplicity > 0)
+        return np.where(small, 1, weights) if small.any() else weights
+
+    @cached_property
+    def _too_small_to_nest(self) -> np.ndarray:
+        return (self.stratum_sizes <= 2)[self.stratum] & self.corrected
+
+    def same_design(self, other: "Units") -> bool:
+        """Whether the same strata have the same correction and treatment of lonely units."""
+        if not np.allclose(self._unsampled, other._unsampled):
+            return False
+        return self.lonely == other.lonely or not (self.corrected and self.is_lonely.any())
 
     def refuse_two_way(self, what: str) -> None:
         if self.ways is not None:
             raise InputError(
                 f"{what} does not apply to two-way clusters. Use the fit or a plain bootstrap of "
                 "the model, or give " + keyword("cluster") + " one column."
+            )
+
+    def warn_if_uncorrected(self) -> None:
+        if self.strata is not None and self.uncorrected:
+            warn(
+                "This generator's file is of format 1, whose strata lack the design's factor "
+                "n/(n - 1). Its standard errors are too small where strata are small: by 2% with "
+                "50 rows or clusters each, and up to 42% with two. Train it again."
             )
 
     def warn_if_few(self) -> None:

@@ -153,7 +153,7 @@ class SamplingOptions:
                 + keyword("weights")
                 + "."
             )
-        seen, counts = counts > 0, counts * (given > 0)
+        sampled, counts = counts, counts * (given > 0)
         if not counts.any():
             raise InputError("Every row has a weight or a frequency of zero.")
         mass, total = given / given.max() * counts, float(counts.sum())
@@ -162,11 +162,11 @@ class SamplingOptions:
             frequency = counts.clip(min=1)
             notes.append(f"{total:,.0f} observations by frequency")
 
-        replicates = self.replicates and _read_replicates(self.replicates, given, seen)
+        replicates = self.replicates and _read_replicates(self.replicates, given, sampled > 0)
         if replicates:
             notes.append(f"{replicates.n_draws:,} {replicates.label} weights")
         design = (self.cluster, self.strata, self.block, self.fpc, self.lonely)
-        units, unit, design_notes = read_units(counts, *design)
+        units, unit, design_notes = read_units(counts, sampled, *design)
         notes += design_notes
         unequal = bool(np.ptp(given[given > 0]) > 0)
         mean_weight = float(mass.sum() / total * given.max()) if self.weighted else None

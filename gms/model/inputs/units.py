@@ -21,9 +21,19 @@ LONELY = {
 
 
 def read_units(
-    counts: np.ndarray, cluster: Any, strata: Any, block: int | None, fpc: Any, lonely: str | None
+    counts: np.ndarray,
+    sampled: np.ndarray,
+    cluster: Any,
+    strata: Any = None,
+    block: int | None = None,
+    fpc: Any = None,
+    lonely: str | None = None,
 ) -> tuple[Units, str, list[str]]:
-    """The units of rows with these counts, what they are called, and notes for a summary."""
+    """The units of rows with these counts, what they are called, and notes for a summary.
+
+    `sampled` also counts rows of weight zero. In a survey those lie outside a subpopulation, whose
+    size is random, so they stay among the units.
+    """
     n_rows = len(counts)
     check_choice("lonely", "adjust" if lonely is None else lonely, LONELY)
     for name, value in (("cluster", cluster), ("fpc", fpc)):
@@ -41,12 +51,16 @@ def read_units(
             )
         return _two_way(ways, counts)
     of_row, notes = ways[0] if ways else None, []
+    if lonely is not None and strata is None:
+        raise InputError(keyword("lonely") + " goes with " + keyword("strata") + ".")
+    inside, counts = counts, counts if strata is None and fpc is None else sampled
     stratum = None if strata is None else labels("strata", strata, n_rows)
     if of_row is not None:
         reused = False
         if stratum is not None:
             of_row = _crossed(of_row, stratum)
             reused = of_row.max() > ways[0].max()
+        _present(of_row, inside, unit)
         counts = _present(of_row, counts, unit)
         notes.append(f"{counts.sum():,.0f} {unit}" + (f" of {block} rows" if block else ""))
         if reused and block:
@@ -64,6 +78,8 @@ def read_units(
     if strata is not None:
         names = pd.Series(one_per_row("strata", strata, n_rows)).drop_duplicates().to_numpy(object)
         notes.append(f"{len(names):,} strata")
+    if n_outside := int(((inside == 0) & (sampled > 0)).sum()):
+        notes.append(f"{n_outside:,} rows of weight zero kept in the design")
     if fpc is not None:
         units = replace(units, fractions=_fractions(fpc, stratum, units.stratum_sizes, names, unit))
         notes.append("finite-population correction")
@@ -106,7 +122,7 @@ def _two_way(ways: list[np.ndarray], counts: np.ndarray) -> tuple[Units, str, li
     cell = _crossed(*ways)
     present = _present(cell, counts, "clusters")
     if present.sum() == max(sizes):  # the finer way's sandwich cancels the intersection's
-        units, unit, notes = read_units(counts, ways[np.argmin(sizes)], None, None, None, None)
+        units, unit, notes = read_units(counts, counts, ways[np.argmin(sizes)])
         return units, unit, [f"{notes[0]} (the other way is nested in them)"]
     of_cell = np.zeros((2, len(present)), dtype=np.int64)
     of_cell[:, cell] = ways
