@@ -14,6 +14,8 @@ from gms.designs.blocks import Matrix, group_totals, rowwise, sum_blocks
 
 # With fewer clusters than this, intervals that do not allow for it cover noticeably too little.
 FEW_CLUSTERS = 30
+# With fewer than this, so may those that do.
+VERY_FEW_CLUSTERS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,16 +149,25 @@ class Units:
 
     def warn_if_few(self) -> None:
         """For the methods that take the number of clusters to be large."""
-        if self.of_row is not None and self.degrees + 1 < FEW_CLUSTERS:
-            unit = "blocks" if self.block else "clusters"
-            count = f"{self.degrees + 1:.0f} {unit}" + " one way" * (self.ways is not None)
-            if len(self.stratum_sizes) > 1:
-                count = f"{self.degrees:.0f} more {unit} than strata"
+        if count := self._fewer_than(FEW_CLUSTERS):
             warn(
                 f"There are only {count}. With fewer than about {FEW_CLUSTERS}, the plain sandwich "
                 "and the named interval methods cover less than they claim. The bootstrap's "
                 "default interval allows for this."
             )
+
+    def warn_if_very_few(self) -> None:
+        if count := self._fewer_than(VERY_FEW_CLUSTERS):
+            warn(f"There are only {count}, so any standard error or interval is rough.")
+
+    def _fewer_than(self, least: int) -> str | None:
+        """The count of clusters in words, if it is below `least`."""
+        if self.of_row is None or self.degrees + 1 >= least:
+            return None
+        unit = "blocks" if self.block else "clusters"
+        if len(self.stratum_sizes) > 1:
+            return f"{self.degrees:.0f} more {unit} than strata"
+        return f"{self.degrees + 1:.0f} {unit}" + " one way" * (self.ways is not None)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From one value for each unit, on the last axis, to one for each row."""

@@ -101,7 +101,7 @@ def test_the_model_keeps_its_own_copy_of_the_data(frame):
         ({}, "y ~ x", {"weights": "x"}, "weights is negative"),
         ({}, "y ~ x", {"frequency": "w"}, "whole counts"),
         ({}, "y ~ x", {"cluster": "household"}, "'household' is not a column"),
-        ({}, "y ~ x", {"cluster": "family", "strata": "level"}, "more than one stratum"),
+        ({}, "y ~ x", {"block": 5, "strata": "level"}, "more than one stratum"),
         ({}, "y ~ x", {"weights": np.ones(5)}, "Mismatched lengths"),
         ({}, "y ~ pd.cut(x, [-1, 0, 1])", {}, "without a level"),
         ({}, "y ~ C(level, levels=['a', 'b'])", {}, "without a level"),
@@ -202,11 +202,9 @@ def test_bad_own_losses(frame, function, message):
         gms.Model.from_loss(function, (frame["y"],), start=[0, 0]).fit()
 
 
-def test_few_clusters_and_small_strata_warn(frame):
+def test_few_clusters_warn(frame):
     with pytest.warns(gms.StatisticalWarning, match="only 3 clusters"):
         gms.Model.from_formula("y ~ x", frame, cluster="level")
-    with pytest.warns(gms.StatisticalWarning, match="understates variances by about 20%"):
-        gms.Model.from_formula("y ~ x", frame, strata="family")
 
 
 def test_too_many_draws_are_refused_at_once(mild):

@@ -167,6 +167,7 @@ class SamplingOptions:
             notes.append(f"{replicates.n_draws:,} {replicates.label} weights")
         design = (self.cluster, self.strata, self.block, self.fpc, self.lonely)
         units, unit, design_notes = read_units(counts, sampled, *design)
+        units.warn_if_very_few()
         notes += design_notes
         unequal = bool(np.ptp(given[given > 0]) > 0)
         mean_weight = float(mass.sum() / total * given.max()) if self.weighted else None
