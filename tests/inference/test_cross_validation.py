@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +8,7 @@ from sklearn.linear_model import LassoCV
 import gms
 
 from designs import lasso_design
-from references import R, sklearn_elastic_net
+from references import R, design, least_squares, logistic_newton, sklearn_elastic_net
 
 
 @pytest.fixture(scope="module")
@@ -109,6 +111,34 @@ def test_own_loss_may_close_over_its_data(frame):
     np.testing.assert_allclose(*curves)
 
 
-def test_an_unpenalised_model_is_refused(mild):
-    with pytest.raises(gms.InputError, match="penalty"):
-        gms.cross_validate(mild)
+@pytest.mark.parametrize("loss", ["linear", "logistic"])
+def test_an_unpenalised_model_equals_a_plain_loop(frame, loss):
+    X, y, folds = design(frame), frame["event"].to_numpy(float), np.arange(300) % 4
+    fit = least_squares if loss == "linear" else partial(logistic_newton, start=np.zeros(3))
+    model = gms.Model(X, y, loss=loss)
+
+    def held_out(w):
+        z = (X * np.array([fit(X, y, w * (folds != k)) for k in range(4)])[folds]).sum(1)
+        return (y - z) ** 2 / 2 if loss == "linear" else np.logaddexp(0, z) - y * z
+
+    cv = gms.cross_validate(model, folds, 100, seed=0)
+    by_fold = held_out(np.ones(300)).reshape(-1, 4).mean(0)
+    assert cv.mean.to_dict() == {0: pytest.approx(by_fold.mean(), rel=1e-4)}
+    assert cv.se.item() == pytest.approx(by_fold.std(ddof=1) / 2, rel=1e-2)
+    weights = model.weight_map().stream(0)[0:5].astype(float)
+    curves = [np.average(held_out(w), weights=w) for w in weights]
+    np.testing.assert_allclose(cv.samples[0.0][:5], curves, rtol=1e-4)
+    assert "no penalty" in cv.summary() and "lam_min" not in cv.summary()
+    points, _ = cv.plot(level=0.8).axes
+    np.testing.assert_allclose(points.lines[-1].get_ydata(), by_fold, rtol=1e-3)
+
+
+def test_a_quantile_is_scored_by_its_check_loss_but_a_grid_of_them_is_refused(frame):
+    y, folds = frame["y"].to_numpy()[:297], np.arange(297) % 3
+    model = gms.Model(np.ones((297, 1)), y, loss=gms.Quantile(0.3))
+    fits = np.array([np.quantile(y[folds != k], 0.3, method="inverted_cdf") for k in range(3)])
+    residuals = y - fits[folds]
+    expected = np.mean(residuals * (0.3 - (residuals < 0)))
+    assert gms.cross_validate(model, folds).mean.item() == pytest.approx(expected, rel=1e-6)
+    with pytest.raises(gms.InputError, match="single value"):
+        gms.cross_validate(gms.Model(np.ones((297, 1)), y, loss=gms.Quantile([0.3, 0.5])))

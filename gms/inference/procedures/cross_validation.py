@@ -1,4 +1,4 @@
-"""K-fold cross-validation along a penalty path, and its bootstrap."""
+"""K-fold cross-validation of one model or along a penalty path, and its bootstrap."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,8 +9,9 @@ import pandas as pd
 
 from gms.basics.devices import Device, check_memory
 from gms.basics.display import Summarised, Summary
-from gms.basics.errors import InputError, check_count, check_level, option
+from gms.basics.errors import InputError, check_count, check_level
 from gms.basics.executors import run_jobs, shares
+from gms.basics.figures import panels
 from gms.basics.seeds import as_seed
 from gms.inference import plots
 from gms.inference.intervals import bounds, doubts
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation(Summarised):
-    """The mean held-out loss at each penalty level.
+    """The mean held-out loss at each penalty level. A model with no penalty has one, lam = 0.
 
     Attributes:
         se: the standard error of `mean` from the spread between folds, as in glmnet.
@@ -39,6 +40,8 @@ class CrossValidation(Summarised):
     samples: pd.DataFrame
     n_failed: int
     _lines: tuple[str, ...]
+    # Each fold's mean loss, which is kept only where there is no curve to show.
+    _by_fold: np.ndarray | None = None
 
     @property
     def lam_min(self) -> float:
@@ -69,17 +72,42 @@ class CrossValidation(Summarised):
         return pd.DataFrame({"lower": lower, "upper": upper}, self.mean.index)
 
     def summary(self) -> Summary:
+        table = pd.concat([self.mean, self.se], axis=1)
+        if self._by_fold is not None:
+            return Summary([*self._lines, "mean held-out loss, with no penalty"], table)
         choice = f"lam_min = {self.lam_min:.4g}, lam_1se = {self.lam_1se:.4g}"
-        return Summary([*self._lines, choice], pd.concat([self.mean, self.se], axis=1))
+        return Summary([*self._lines, choice], table)
 
     def plot(self, *, level: float = 0.95) -> "Figure":
-        """The curve with its band, and the minimiser's distribution. Needs matplotlib."""
+        """The curve with its band, and the minimiser's distribution. Needs matplotlib.
+
+        With no penalty: each fold's loss, and the distribution of the bootstrapped mean.
+        """
+        if self._by_fold is not None:
+            return self._plot_folds(self._by_fold, level)
         choices = {"lam_min": self.lam_min, "lam_1se": self.lam_1se}
         if self.samples.empty:
             band = pd.DataFrame({"lower": self.mean - self.se, "upper": self.mean + self.se})
             return plots.loss_curve(self.mean, choices, band, "one standard error", None)
         band, label = self.band(level), f"{level * 100:g}% band"
         return plots.loss_curve(self.mean, choices, band, label, self.lam_min_draws)
+
+    def _plot_folds(self, by_fold: np.ndarray, level: float) -> "Figure":
+        figure, (folds, *others) = panels(1 if self.samples.empty else 2, size=(5, 3.6))
+        mean, se = self.mean.item(), self.se.item()
+        folds.axhspan(mean - se, mean + se, alpha=0.3, label="one standard error")
+        folds.axhline(mean, color="black", label="mean")
+        folds.plot(by_fold, "o", markersize=3.5)
+        folds.set(xlabel="fold", ylabel="mean held-out loss")
+        folds.locator_params(axis="x", integer=True)
+        folds.legend(frameon=False)
+        for draws in others:
+            draws.axvspan(*self.band(level).iloc[0], alpha=0.15, label=f"{level * 100:g}% band")
+            draws.hist(self.samples.iloc[:, 0], bins=50, density=True, alpha=0.6)
+            draws.axvline(mean, color="black")
+            draws.set(xlabel="bootstrapped mean held-out loss", yticks=[])
+            draws.legend(frameon=False)
+        return figure
 
     def _curves(self) -> pd.DataFrame:
         if self.samples.empty:
@@ -100,7 +128,10 @@ def cross_validate(
     executor: Any = None,
     progress: bool | None = None,
 ) -> CrossValidation:
-    """Cross-validate a penalised model, or a generator that was trained with `folds=`.
+    """Cross-validate a model, or a generator that was trained with `folds=`.
+
+    With a penalty this gives a curve from which to choose its level. Without one it gives a single
+    loss, at lam = 0. Models of the same rows get the same folds and weights from the same seed.
 
     Args:
         folds: a count (10 by default) or a label for each row. Clusters are never split. A
@@ -109,20 +140,24 @@ def cross_validate(
         weight_held_out: whether bootstrap weights also apply to the held-out losses. False
             gives the sampler paper's band, which leaves out most of the uncertainty.
         executor: shares out the bootstrapped curves, as in `bootstrap`.
+
+    >>> import gms
+    >>> model = gms.Model.from_formula("log(foodexp) ~ log(income)", gms.datasets.engel())
+    >>> round(cross_validate(model, 5, seed=0).mean.item(), 2)
+    0.01
     """
     n_draws, seed = check_count("n_draws", n_draws, least=0), as_seed(seed)
     weight_map = weight_map_of(source, scheme, device, polish)
     description, grid = weight_map.description, weight_map.description.grid
-    if grid.lam is None or "eta" in grid.axes:
+    if "eta" in grid.axes:
         raise InputError(
-            "Cross-validation chooses a penalty level, so it needs a model with a penalty, such as "
-            + option("gms.Lasso()", "--penalty lasso")
-            + ", and a single value of the loss's parameter."
+            "Cross-validation needs a single value of the loss's parameter, since losses at "
+            "different values cannot be compared. Cross-validate each on its own."
         )
     check_memory(n_draws, len(grid))
     scorer = Scorer(weight_map, folds, seed)
-    lams = pd.Index([lam for lam, _ in grid.points], name="lam")
-    mean, se = scorer.curve()
+    lams = pd.Index([lam or 0.0 for lam, _ in grid.points], name="lam")
+    mean, se, by_fold = scorer.curve()
 
     failures = Failures()
     curves = np.empty((n_draws, len(grid)))
@@ -149,4 +184,5 @@ def cross_validate(
         samples,
         n_draws - len(samples),
         lines,
+        by_fold[:, 0] if grid.lam is None else None,
     )

@@ -46,8 +46,8 @@ class Scorer:
             self.n_folds = int(self.labels.max()) + 1
         self.row_folds = units.spread(self.labels)
 
-    def curve(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean held-out loss at each level, and its standard error."""
+    def curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean held-out loss at each level, its standard error, and each fold's mean."""
         failures = Failures()
         ones = np.ones((1, self.stream.units.size), dtype=np.float32)
         losses, sizes = self._score(self.weight_map.without_fold, ones, False, failures)
@@ -59,9 +59,9 @@ class Scorer:
                 + "."
             )
         losses, sizes = losses[0, sizes[0] > 0], sizes[0, sizes[0] > 0]
-        mean = losses.sum(0) / sizes.sum()
-        spread = sizes @ (losses / sizes[:, None] - mean) ** 2 / sizes.sum()
-        return mean, np.sqrt(spread / (len(sizes) - 1))
+        mean, by_fold = losses.sum(0) / sizes.sum(), losses / sizes[:, None]
+        spread = sizes @ (by_fold - mean) ** 2 / sizes.sum()
+        return mean, np.sqrt(spread / (len(sizes) - 1)), by_fold
 
     @property
     def chunk(self) -> int:
