@@ -65,7 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("train", "train a generator and save it", [_model, _training, _output, _table]),
         ("draw", "bootstrap from a saved generator", [_generator, _drawing, _output]),
         ("info", "show what a saved generator covers, and its accuracy", [_generator, _output]),
-        ("cv", "cross-validate a penalty's level", [_model, _validating, _output, _table]),
+        ("cv", "cross-validate a model or a penalty", [_model, _validating, _output, _table]),
     ):
         command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
         for add_part in parts:

@@ -26,6 +26,10 @@ class ExactMap(WeightMap):
     def __call__(self, weights: np.ndarray) -> Solution:
         return self.solver.solve_grid(torch.from_numpy(self.units.spread(weights)))
 
+    def without_fold(self, weights: np.ndarray) -> Solution:
+        # Leaving out one row moves the fit by less than the usual solves' tolerance allows.
+        return self.solver.solve_precisely(torch.from_numpy(self.units.spread(weights)))
+
     def influence(self, point: int) -> Matrix:
         return self.solver.problem.unit_sums(self.solver.deletion_influence(point))
 

@@ -249,7 +249,6 @@ BOOTSTRAP, TRAIN = "bootstrap data.csv 'y ~ x'", "train data.csv 'y ~ x' --outpu
         ("bootstrap data.csv 'y ~ sqr(x)'", 1, "'sqr'"),
         ("bootstrap data.csv 'y ~ x +* z'", 1, "Cannot read the formula"),
         ("bootstrap data.csv 'y ~ x + I(2 * x)'", 1, "Collinear"),
-        ("cv data.csv 'y ~ x'", 2, "--penalty"),
         ("draw data.csv", 1, "not a generator file"),
         ("info .", 1, "directory"),
         (f"{TRAIN} absent/g.gms", 1, "absent/g.gms: No such file"),
