@@ -18,6 +18,8 @@ class Capability(Flag):
     COMPONENTS = auto()
     # There is one design, one linear predictor and one response.
     REGRESSION = auto()
+    # Fixed effects are fitted under each weight vector, and are not among the parameters.
+    ABSORBED = auto()
     LEVERAGE = auto()
     PREDICTIONS = auto()
     # The loss is a negative log-likelihood, perhaps up to a dispersion.
@@ -56,5 +58,10 @@ class NotApplicableError(InputError):
 def require(declared: Capability, needed: Capability, method: str, remedy: str) -> None:
     """Refuse, before any work, a method that needs more than is declared."""
     for lacking in needed & ~declared:
+        if Capability.ABSORBED in declared:
+            raise NotApplicableError(
+                f"{method} does not apply to absorbed effects. Add them as terms, such as "
+                "C(firm), or use gms.bootstrap on the model as it is."
+            )
         what = WITHOUT.get(lacking, f"a loss that does not declare {lacking}")
         raise NotApplicableError(f"{method} does not apply to {what}. Use " + remedy + ".")

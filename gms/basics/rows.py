@@ -1,7 +1,7 @@
 """The way in for tables and columns of any library, and the matching of values to their rows."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -185,14 +185,23 @@ class Rows:
     # A view of the table, for averages over its rows. A pickle keeps only the columns `used`.
     table: pd.DataFrame | None = None
     used: tuple[str, ...] = ()
+    # How many complete rows were dropped, for each further reason.
+    reasons: tuple[tuple[str, int], ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({} if self.table is None else {"table": self.table[list(self.used)]})
 
     def dropped(self) -> str:
         """A note for a summary's count of rows."""
-        counts = {"lags": self.n_lagged, "missing values": (~self.kept).sum() - self.n_lagged}
+        missing = (~self.kept).sum() - self.n_lagged - sum(count for _, count in self.reasons)
+        counts = {"lags": self.n_lagged, "missing values": missing, **dict(self.reasons)}
         return "".join(f" ({count} dropped for {why})" for why, count in counts.items() if count)
+
+    def then(self, later: "Rows") -> "Rows":
+        """With only those of the kept rows that a later step keeps too."""
+        kept = self.kept.copy()
+        kept[self.kept] = later.kept
+        return replace(self, kept=kept, reasons=self.reasons + later.reasons)
 
     def select(self, name: str, values: Any) -> np.ndarray:
         """The kept rows' values, from values for those rows or for the whole table."""

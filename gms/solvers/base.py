@@ -103,6 +103,23 @@ class Solver(ABC):
         lengths = squared_lengths(whitened).mul_(self.row_curvatures(point))
         return lengths.mul_(problem.mass).div_(problem.frequency)
 
+    @property
+    def n_absorbed(self) -> int:
+        """How many effects are fitted beside the terms."""
+        return 0
+
+    @property
+    def partialled(self) -> "Solver":
+        """Where effects are absorbed, a plain regression with the fit's scores and Hessian."""
+        return self
+
+    def with_dummies(self, method: str, refits: bool = False) -> "Solver":
+        """The same, with columns after the terms for those effects that a hat matrix needs.
+
+        With `refits`, it is also right away from the fit. `method` is named if there are too many.
+        """
+        return self
+
     def check_minimum(self) -> None:  # noqa: B027
         """Warn if a cheap search finds a lower minimum than the fit."""
 
