@@ -4,11 +4,12 @@
 # isort: off
 
 # The problem behind a model, its exact solver, and the draws that have no estimate.
-from gms.basics.capabilities import Capability, NotApplicableError
+from gms.basics.capabilities import SEPARABLE, Capability, NotApplicableError
 from gms.basics.coordinates import Coordinates
 from gms.inference.procedures.failures import Failures
+from gms.model.hat import GLM, WorkingModel
 from gms.objectives.base import Objective
-from gms.solvers import Problem, QuantileSolver, Solution, Solver, solver_for
+from gms.solvers import Problem, QuantileSolver, Solution, Solver, Status, solver_for
 from gms.solvers.base import MIN_REMAINDER
 from gms.solvers.refit import fitted_solver
 from gms.weights.units import Units
@@ -16,7 +17,7 @@ from gms.weights.units import Units
 # Linear algebra. A Matrix has a row for each observation, and may be read a block at a time.
 from gms.designs.blocks import Matrix, extremes, group_totals, materialised, rowwise
 from gms.designs.blocks import side_by_side, squared_lengths, sum_blocks, take_rows
-from gms.solvers.newton import exceeds
+from gms.solvers.newton import exceeds, newton
 from gms.solvers.whitening import inverse_root
 
 # Seeded work in chunks, here or on an executor.
@@ -38,6 +39,6 @@ from gms.inference.results.estimate import Estimate
 from gms.inference.results.origin import Origin
 
 # Telling the user.
-from gms.basics.display import progress_bar
+from gms.basics.display import Summarised, Summary, progress_bar
 from gms.basics.errors import listed, warn
 from gms.basics.figures import panels

@@ -69,7 +69,7 @@ class Prediction(Estimate):
         slopes = torch.func.grad(lambda z: rows.inverse_link(z).sum())(torch.tensor(predictors))
         params, self._curved = pd.Series(rows.mean(predictors), rows.index), (slopes != 1).any()
         root = lambda: linear._root() * slopes.numpy()  # noqa: E731
-        super().__init__(params, root, fit._pivot, fit._lines, fit.penalised)
+        super().__init__(params, root, linear._pivot, fit._lines, fit.penalised)
 
     def pvalues(self, null: Any = 0.0, **options: Any) -> pd.Series:
         if self._curved:  # a delta-method test would disagree with the interval
