@@ -147,6 +147,7 @@ class Generator(Portable):
             )
         model = self._attached("polish=") if check_count("polish", polish, least=0) else self.model
         self.warn_if_untrusted()
+        groups.warn_if_uncorrected()
         model = model if model is None or device is None else model.to(device)
         return GeneratorMap(state, chosen, model, polish)
 

@@ -80,5 +80,8 @@ def check_parts(
     )
     groups = domain.groups
     require(groups.of_row is not None and len(groups.of_row) >= groups.size, "rows are missing")
+    if (fractions := groups.fractions) is not None:
+        require(len(fractions) == len(groups.stratum_sizes), "the strata have other fractions")
+        require(((fractions >= 0) & (fractions <= 1)).all(), "the fractions are out of range")
     require(domain.scheme.exchangeable, "no generator covers moving blocks")
     require(domain.scheme.nests or not domain.double, "these weights have no second level")

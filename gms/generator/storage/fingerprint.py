@@ -66,6 +66,8 @@ def _difference(model: Model, state: GeneratorState) -> str | None:
         return "loss"
     if not same_data(fingerprint(model), state.fingerprint):
         return "data, row order, weights or clusters"
+    if not state.domain.groups.same_design(model.problem.units):
+        return "finite-population correction or lonely strata"
     if not (_same_axis(one.grid.lam, other.grid.lam) and _same_axis(one.grid.eta, other.grid.eta)):
         return "lam or eta"
     return None if _same_estimates(model, state) else "loss or penalty"

@@ -22,6 +22,7 @@ from gms.generator.network.knots import Knots
 from gms.generator.network.layers import Architecture
 from gms.generator.storage import consistency, container, header
 from gms.generator.validation.report import Report
+from gms.model.inputs.units import LONELY
 from gms.weight_map import Description
 from gms.weights.schemes import SCHEMES, Absent
 from gms.weights.units import Units
@@ -82,6 +83,10 @@ def _tables(state: GeneratorState) -> dict[str, Tensor | np.ndarray | None]:
         "frame.origin": emulator.coordinates.centre,
         "frame.basis": emulator.coordinates.basis,
     }
+    if (groups := domain.groups).corrected:
+        unsampled = np.zeros(len(groups.stratum_sizes))
+        tables["groups.fractions"] = unsampled if groups.fractions is None else groups.fractions
+        tables["groups.lonely"] = np.array([list(LONELY).index(groups.lonely)])
     for part, names in PARTS.items():
         if (record := getattr(emulator, part)) is not None:
             tables |= {f"{part}.{name}": getattr(record, name) for name in names}
@@ -141,12 +146,16 @@ def _assemble(file: _Tensors, entries: header.Entries) -> GeneratorState:
     shape = Architecture(**header.read("architecture", entries))
     emulator, size = _emulator(file, shape, knots, len(description.terms)), shape.n_groups
     counts = file.optional("groups.counts", size)
+    fractions = file.optional("groups.fractions", -1)
+    lonely = file.labels("groups.lonely", 1, len(LONELY))
     groups = Units(
         size=size,
         of_row=file.labels("groups.of_row", -1, size),
         counts=None if counts is None else counts.numpy(),
         strata=file.labels("groups.strata", size, size),
-        uncorrected=True,  # format 1 was trained on strata without the design's factors
+        fractions=None if fractions is None else fractions.numpy(),
+        lonely=list(LONELY)[0 if lonely is None else lonely[0]],
+        uncorrected=fractions is None,  # format 1's strata lack the design's factors
     )
     name = entries["scheme"]
     scheme = SCHEMES[name] if name in SCHEMES else Absent(str(name))
