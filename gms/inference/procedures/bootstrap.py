@@ -222,19 +222,26 @@ class _SecondLevel:
         for draws in within(share, weight_map.chunk):
             weights = self.stream[draws]
             params = failures.record(weight_map(weights))
-            solved = np.flatnonzero(~np.isnan(params[:, 0]))
+            means = weight_map.units.inner_means(weights)
+            centres = params if means is weights else Failures().record(weight_map(means))
+            solved = np.flatnonzero(~np.isnan(params[:, 0] + centres[:, 0]))
             for part in spans(len(solved), max(1, weight_map.chunk // self.n_draws)):
                 rows = solved[part]
                 streams = [self.stream.nested(draws.start + int(row), weights[row]) for row in rows]
-                found = self.summarise(streams, params[rows], inner_failures)
+                found = self.summarise(streams, params[rows], centres[rows], inner_failures)
                 tables[:, draws.start - share.start + rows] = found
         return tables, failures, inner_failures
 
     def summarise(
-        self, streams: list[WeightStream], params: np.ndarray, failures: Failures
+        self,
+        streams: list[WeightStream],
+        params: np.ndarray,
+        centres: np.ndarray,
+        failures: Failures,
     ) -> tuple[np.ndarray, ...]:
-        """Each outer value, the SD of inner - outer, and its share below outer - estimate."""
-        outer, parents = self.function(params), params.reshape(-1, *self.weight_map.params.shape)
+        """Each outer value, the SD of inner - centre, and its share below outer - estimate."""
+        outer, parents = self.function(params), centres.reshape(-1, *self.weight_map.params.shape)
+        centre = self.function(centres)[:, None]
         pivot = (outer - self.estimate)[:, None]
         count = np.zeros((len(outer), 1))
         total, squares, below = np.zeros((3, *outer.shape))
@@ -243,7 +250,7 @@ class _SecondLevel:
             inner = failures.record(self.weight_map.nested(weights, parents))
             failed = np.isnan(inner[:, 0])
             inner[failed] = self.weight_map.params.ravel()  # a harmless input, discarded below
-            change = self.function(inner).reshape(len(outer), -1, outer.shape[1]) - outer[:, None]
+            change = self.function(inner).reshape(len(outer), -1, outer.shape[1]) - centre
             failed = failed.reshape(len(outer), -1)
             change[failed] = np.nan
             below += (change < pivot).sum(1) + (change == pivot).sum(1) / 2
