@@ -12,6 +12,8 @@ class Capability(Flag):
     VALUE = auto()
     # That loss is a sum over rows, as a partial likelihood is not.
     ROW_LOSSES = auto()
+    # It is a partial likelihood: some rows' part in it is what it loses without them.
+    PARTIAL_LIKELIHOOD = auto()
     # A few rows cost little to evaluate, and rows from elsewhere can be evaluated too.
     ROW_SUBSETS = auto()
     # A row's loss is a sum of components, each of which can be evaluated alone.
