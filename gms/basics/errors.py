@@ -76,7 +76,7 @@ def for_command(message: object) -> str:
     return message.command if isinstance(message, Message) else str(message)
 
 
-def warn(message: str, category: type[StatisticalWarning] = StatisticalWarning) -> None:
+def warn(message: str, category: type[UserWarning] = StatisticalWarning) -> None:
     """Warn at the user's line, however deep in the library the doubt arose."""
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -16,8 +16,10 @@ from gms.weights.partition import Partition
 from gms.weights.stream import WeightStream
 from gms.weights.units import Units, group_sums
 
-# Swapping ends after so many rounds, so many in a row without a gain, or at this mean squared gap.
-MAX_ROUNDS, MAX_IDLE_ROUNDS, BALANCED_GAP = 600, 20, 1e-7
+# Swapping ends at this mean squared gap, which leaves 0.15% of noise on a standard error.
+BALANCED_GAP = 1e-5
+# Or it ends after so many rounds, or once so many in a row leave this share of the gap.
+MAX_ROUNDS, PATIENCE, STALLED = 600, 20, 0.97
 # A round scores about this many numbers, which fit a cache, and then weighs its best few swaps.
 ROUND_CELLS, MIN_TRIES, MAX_TRIES, BEST_SWAPS = 2**18, 256, 2048, 60
 # With more columns for each subgroup than this, their whole covariance cannot be matched.
@@ -51,7 +53,7 @@ def balanced(
     group = partition.group.copy()
     by_cell, sizes = np.argsort(partition.cell, kind="stable"), np.bincount(partition.cell)
     n_tries = int(np.clip(ROUND_CELLS // moments.rows.shape[1], MIN_TRIES, MAX_TRIES))
-    idle = 0
+    gaps = []
     for _ in range(MAX_ROUNDS):
         first = rng.integers(0, units.size, n_tries)
         cell = partition.cell[first]
@@ -59,8 +61,10 @@ def balanced(
         chosen = moments.swap_best(first, second, group[first], group[second])
         one, other = first[chosen], second[chosen]
         group[one], group[other] = group[other], group[one]
-        idle = 0 if len(chosen) else idle + 1
-        if idle == MAX_IDLE_ROUNDS or float(moments.gap.square().mean()) < BALANCED_GAP:
+        squares = moments.gap.square()
+        gaps.append(float(squares.mean() + squares[: moments.k].mean()))  # variances count twice
+        stalled = len(gaps) > PATIENCE and gaps[-1] > STALLED * gaps[-1 - PATIENCE]
+        if stalled or not gaps[-1] > BALANCED_GAP:
             break
     return replace(partition, group=group)
 
