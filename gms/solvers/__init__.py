@@ -1,6 +1,7 @@
 """Exact solvers for many weight vectors at once, and the choice among them."""
 
 from gms.basics.capabilities import Capability
+from gms.solvers.absorbed.solver import AbsorbedSolver
 from gms.solvers.base import Solver
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.penalised.solver import PenalisedSolver
@@ -14,6 +15,8 @@ __all__ = ["Linearisation", "Problem", "Solution", "Solver", "Status", "solver_f
 
 def solver_for(problem: Problem) -> Solver:
     """The solver for a problem, which refuses an objective that lacks what it needs."""
+    if problem.objective.has(Capability.ABSORBED):
+        return AbsorbedSolver(problem)
     if problem.penalty is not None:
         return PenalisedSolver(problem)
     if problem.objective.has(Capability.CHECK_LOSS):

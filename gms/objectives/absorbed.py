@@ -1,0 +1,172 @@
+"""A linear or Poisson regression whose fixed effects are fitted afresh under each weight vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gms.basics.capabilities import Capability
+from gms.designs.blocks import Matrix, materialised
+from gms.designs.factors import Factors
+from gms.designs.within import Within, reciprocal
+from gms.losses.base import Loss
+from gms.objectives.base import Objective
+
+# Newton's method takes its last step once that is this small: in standard errors, and in any
+# row's predictor. The error left is about its square.
+PRECISE = 1e-6
+MAX_STEPS, MAX_SHORTENINGS = 200, 30
+# Whitened curvature below this means that a term is lost, or on its way to infinity.
+LEAST_CURVATURE = 1e-9
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """For B weight vectors: the coefficients, (B, k), and the rows' fitted means, (B, n).
+
+    `hessian` is the coefficients' with the effects profiled out. A draw has `ended` if it is at
+    its minimum, or if that Hessian has become singular.
+    """
+
+    coefficients: Tensor
+    means: Tensor
+    hessian: Tensor
+    ended: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed(Objective):
+    """The loss at the best effects for each theta and weight vector, so no sum over rows.
+
+    `columns` is the design's transpose, (p, n). The scores depend on the effects, and so on the
+    rows' `mass`. Whatever rests on effects that did not converge is NaN.
+    """
+
+    loss: Loss
+    columns: Tensor
+    response: Tensor
+    offset: Tensor
+    mass: Tensor
+    factors: Factors
+
+    @property
+    def name(self) -> str:
+        return self.loss.name
+
+    @property
+    def capabilities(self) -> Capability:
+        kept = self.loss.capabilities & ~(Capability.PREDICTIONS | Capability.LOCATION)
+        return kept | Capability.VALUE | Capability.ABSORBED
+
+    @property
+    def linear(self) -> bool:
+        return Capability.SQUARED_ERROR in self.loss.capabilities
+
+    @property
+    def data(self) -> tuple[Matrix, ...]:
+        return self.columns.T, self.response, self.offset, self.mass, *self.factors.codes
+
+    def with_data(self, data: Sequence[Matrix]) -> "Absorbed":
+        design, response, offset, mass, *codes = map(materialised, data)
+        factors = Factors(tuple(levels.long() for levels in codes))
+        return Absorbed(self.loss, design.T.contiguous(), response, offset, mass, factors)
+
+    def value(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        means = self.means(theta, weights)
+        z = means if self.linear else means.clamp(min=1e-300).log()
+        return (self.loss.value(z, self.response, None) * weights).sum(1)
+
+    def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        return ((self.means(theta, weights) - self.response) * weights) @ self.columns.T
+
+    def jacobian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
+        weights = weights * self.curvatures(self.means(theta, weights))
+        within = self.within(weights)
+        return (within * weights[:, None]) @ within.mT
+
+    def scores(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
+        means = self.means(theta[None], self.mass[None])
+        return (self.within(self.mass * self.curvatures(means))[0] * (means - self.response)).T
+
+    def curvatures(self, means: Tensor) -> Tensor:
+        return torch.ones_like(means) if self.linear else means
+
+    def within(self, weights: Tensor) -> Tensor:
+        """What the effects leave of the columns, (B, p, n)."""
+        residuals, converged = Within(self.factors, weights).precisely(self.columns[None])
+        return residuals.masked_fill_(~converged[:, None, None], torch.nan)
+
+    def means(self, theta: Tensor, weights: Tensor) -> Tensor:
+        """The rows' fitted means, (B, n), with the best effects."""
+        fixed = replace(self, columns=self.columns[:0], offset=theta @ self.columns + self.offset)
+        found = fixed.minimum(weights)
+        return found.means.masked_fill_(~found.ended[:, None], torch.nan)
+
+    def minimum(self, weights: Tensor, tolerance: float = PRECISE) -> Minimum:
+        """Over the coefficients and the effects together, from zero. The columns are whitened."""
+        if self.linear:
+            target = (self.response - self.offset).expand_as(weights)
+            step = self._least_squares(weights, target)
+            return replace(step, means=step.means + self.offset)
+        return self._by_newton(weights, tolerance)
+
+    def _least_squares(self, weights: Tensor, target: Tensor) -> Minimum:
+        both = torch.cat([self.columns.expand(len(target), -1, -1), target[:, None]], 1)
+        within, converged = Within(self.factors, weights)(both)
+        gram = (within * weights[:, None]) @ within.mT
+        hessian, identity = gram[:, :-1, :-1], torch.eye(len(self.columns)).to(gram)
+        solvable = torch.where(is_flat(hessian)[:, None, None], identity, hessian)
+        coefficients = torch.linalg.solve_ex(solvable, gram[:, :-1, -1:]).result.mT
+        fitted = (coefficients @ within[:, :-1])[:, 0].add_(target).sub_(within[:, -1])
+        return Minimum(
+            coefficients[:, 0], fitted, hessian, converged & gram.isfinite().all(2).all(1)
+        )
+
+    def _by_newton(self, weights: Tensor, tolerance: float) -> Minimum:
+        """Poisson's. Means of zero stand for rows that a draw leaves out, or fits at infinity."""
+        n_draws, k, y = len(weights), len(self.columns), self.response
+        means = (self.offset - self.offset.amax(-1, keepdim=True)).exp() * (weights != 0)
+        zeros, ended = weights.new_zeros, torch.zeros_like(weights[:, 0], dtype=torch.bool)
+        found = Minimum(zeros(n_draws, k), means, zeros(n_draws, k, k), ended)
+        live = torch.arange(n_draws, device=weights.device)
+        for _ in range(MAX_STEPS):
+            own, means = weights[live], found.means[live]
+            for factor in self.factors.each:  # the best effects of each, given the others'
+                means *= factor.spread(factor.sums(own * y) * reciprocal(factor.sums(own * means)))
+            expected, surplus, kept = own * means, own * (y - means), means > 0
+            step = self._least_squares(expected, torch.where(kept, y / means - 1, 0))
+            move = step.means.mul_(kept)
+            gain = (surplus * move).sum(1)
+            variance = surplus.square().sum(1) / expected.sum(1) + 1e-12 * expected.sum(1)
+            # On the way to infinity the gain vanishes, but the coefficients' steps do not.
+            stride = (step.coefficients @ self.columns).mul_(kept).abs_().amax(1)
+            arrived = (gain <= tolerance**2 * variance) & (stride <= tolerance)
+            length = _step_length(expected, move, gain)[:, None]
+            found.coefficients[live] += length * step.coefficients
+            found.means[live], found.hessian[live] = means * (length * move).exp_(), step.hessian
+            sound = step.ended & ~((own * y > 1e-250) & ~kept).any(1)  # no mean has underflowed
+            ended[live] = sound & (arrived | is_flat(step.hessian))
+            if not len(live := live[sound & ~ended[live]]):
+                break
+        return found
+
+
+def is_flat(hessians: Tensor) -> Tensor:
+    identity = torch.eye(hessians.shape[-1]).to(hessians)
+    return torch.linalg.cholesky_ex(hessians - LEAST_CURVATURE * identity).info != 0
+
+
+def _step_length(expected: Tensor, move: Tensor, gain: Tensor) -> Tensor:
+    """The longest of 1, 1/4, 1/16, ... that brings a tenth of the gain that the slope promises."""
+    length = torch.ones_like(gain)
+    trying = (move.amax(1) > 0.5).nonzero()[:, 0]  # a shorter move is sure to bring it
+    for _ in range(MAX_SHORTENINGS):
+        if not len(trying):
+            break
+        trial = length[trying, None] * move[trying]
+        rise = (expected[trying] * (trial.expm1() - trial)).sum(1)
+        trying = trying[~(rise <= 0.9 * (length * gain)[trying])]
+        length[trying] /= 4
+    length[trying] = 0
+    return length

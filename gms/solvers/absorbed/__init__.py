@@ -1,0 +1,1 @@
+"""Linear and Poisson regressions with absorbed fixed effects."""
