@@ -13,7 +13,8 @@ import gms
 from gms.weights.schemes import as_scheme
 from gms.weights.stream import WeightStream
 
-R = json.loads((Path(__file__).parents[1] / "data" / "surveys.json").read_text())
+FOLDER = Path(__file__).parents[1] / "data"
+R = json.loads((FOLDER / "surveys.json").read_text())
 DATA = pd.DataFrame(R.pop("data")).eval("domain = w * inside")
 MODELS = {"mean": "y ~ 1", "linear": "y ~ x", "logistic": "event ~ x", "poisson": "count ~ x"}
 NESTED, SPLIT = {"cluster": "psu", "strata": "stratum"}, {"cluster": "psu", "strata": "split"}
@@ -179,3 +180,33 @@ def test_what_cannot_follow_a_design_refuses_it():
             method(model)
     with pytest.raises(gms.InputError, match="lonely='adjust'"):
         gms.bootstrap(model_of(**DESIGNS["average"]))
+
+
+def test_inner_draws_vary_as_the_outer_ones_do_with_two_units_a_stratum():
+    model = model_of(cluster="unit", strata=DATA["unit"].clip(upper=32).add(1) // 2)
+    draws, se = gms.double_bootstrap(model, 200, 100, seed=0), model.fit().se.item()
+    assert draws._sample.inner_se.mean() == pytest.approx(se, rel=0.03)
+    ends = draws.conf_int(0.8, "studentized").iloc[0]
+    assert ends["upper"] - ends["lower"] == pytest.approx(2 * 1.28 * se, rel=0.2)
+
+
+@pytest.mark.parametrize(("design", "n_groups"), [("certainty fpc", None), ("rows", 40)])
+def test_a_generator_and_its_file_keep_the_design(design, n_groups, tmp_path):
+    model = model_of(**DESIGNS[design])
+    generator = gms.train(model, n_groups=n_groups, max_steps=20, seed=0)
+    generator.save(path := tmp_path / "survey.gms")
+    draws = gms.bootstrap(gms.load(path, model=model), 10_000, seed=0)
+    assert_allclose(draws.samples, gms.bootstrap(generator, 10_000, seed=0).samples)
+    assert draws.se.item() == pytest.approx(R[design]["mean"][0] ** 0.5, rel=0.03)
+    with pytest.raises(gms.InputError, match="finite-population"):
+        gms.load(path, model=model_of(**DESIGNS[design] | {"fpc": 0.5}))
+
+
+def test_a_format_1_generator_keeps_its_draws_and_says_what_they_lack():
+    """The file and the draws were made by the release that wrote format 1."""
+    generator = gms.load(FOLDER / "format-1-strata.gms")
+    with pytest.warns(gms.StatisticalWarning, match=r"lack the design's factor n/\(n - 1\)"):
+        draws = gms.double_bootstrap(generator, 4, 5, seed=0)
+    assert_allclose(draws.samples["x0"], [3.3301847, 3.3477641, 3.5785486, 3.473575], rtol=1e-6)
+    inner_se = [0.0536976, 0.0893364, 0.0592681, 0.0558443]
+    assert_allclose(draws._sample.inner_se.ravel(), inner_se, rtol=1e-4)
