@@ -22,6 +22,8 @@ LOSSES = (
 PENALTIES = ("lasso", "ridge", "elastic-net")
 SCHEMES = ("bayesian", "multinomial", "poisson", "mammen", "moving")
 METHODS = ("basic", "percentile", "normal", "bc", "bca", "studentized", "calibrated")
+LONELY = ("adjust", "average", "certainty", "remove", "fail")
+REPLICATE_KINDS = ("brr", "fay", "jk1", "jk2", "jkn", "successive-difference", "sdr", "bootstrap")
 EXAMPLES = """examples:
   gms bootstrap visits.csv "mdvis ~ logc + idp" --loss poisson --cluster zper
   gms train visits.csv "mdvis ~ logc + idp" --loss poisson --output visits.gms
@@ -93,9 +95,20 @@ def _model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("how the rows were sampled").add_argument
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--frequency", metavar="COLUMN", help="counts of identical rows")
-    add("--cluster", metavar="COLUMN", help="rows that are resampled together")
+    add("--cluster", action="append", metavar="COLUMN", help="resampled whole; two for two ways")
     add("--strata", metavar="COLUMN", help="groups within which to resample")
     add("--block", type=_count(1), metavar="N", help="resample a time series in runs of N rows")
+    add("--fpc", metavar="COLUMN", help="or a number: each stratum's population, or share sampled")
+    add("--lonely", choices=LONELY, metavar="NAME", help="for a stratum with one unit: %(choices)s")
+    add = parser.add_argument_group("a survey's replicate weights").add_argument
+    add("--replicates", metavar="COLUMNS", help="their prefix, a pattern, or a list with commas")
+    add("--replicate-kind", choices=REPLICATE_KINDS, metavar="NAME", help="%(choices)s")
+    add("--rho", type=float, metavar="R", help="Fay's factor")
+    add("--replicate-scale", type=float, metavar="S", help="multiplies the sum of squares")
+    add("--rscales", type=_grid, metavar="S,...", help="multiply each replicate's square")
+    add("--mse", action="store_true", help="centre on the estimate, not the replicates' mean")
+    add("--degrees", type=float, metavar="N", help="of freedom (default: the weights' rank less 1)")
+    add("--replicate-factors", action="store_true", help="they are yet to multiply --weights")
 
 
 def _table(parser: argparse.ArgumentParser) -> None:
@@ -140,8 +153,8 @@ def _resampling(add: Callable[..., Any], with_scheme: bool) -> None:
 
 
 def _scheme(add: Callable[..., Any], choices: tuple[str, ...]) -> None:
-    described = "weights: %(choices)s (default: %(default)s)"
-    add("--scheme", choices=choices, default="bayesian", metavar="NAME", help=described)
+    described = "weights: %(choices)s (default: bayesian)"
+    add("--scheme", choices=choices, metavar="NAME", help=described)
 
 
 def _training(parser: argparse.ArgumentParser) -> None:

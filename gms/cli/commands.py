@@ -24,7 +24,8 @@ def run(arguments: Namespace) -> Result | None:
 
 
 def bootstrap(arguments: Namespace) -> Result:
-    _check_method(arguments, arguments.scheme)
+    if arguments.replicates is None:
+        _check_method(arguments, arguments.scheme or "bayesian")
     return _draw_from(build_model(arguments), arguments.scheme, arguments)
 
 
@@ -97,14 +98,16 @@ def _check_method(arguments: Namespace, scheme: str) -> None:
         )
 
 
-def _resampling(arguments: Namespace, scheme: str) -> dict[str, Any]:
+def _resampling(arguments: Namespace, scheme: str | None) -> dict[str, Any]:
     # A short seed is easy to type again, and survives programs that read JSON as floats.
     seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
     progress = not arguments.quiet
     return {"scheme": scheme, "seed": seed, "device": arguments.device, "progress": progress}
 
 
-def _draw_from(source: gms.Model | gms.Generator, scheme: str, arguments: Namespace) -> Result:
+def _draw_from(
+    source: gms.Model | gms.Generator, scheme: str | None, arguments: Namespace
+) -> Result:
     options, level, method = _resampling(arguments, scheme), arguments.level, arguments.method
     if arguments.inner_draws:
         draws = gms.double_bootstrap(source, arguments.draws, arguments.inner_draws, **options)
@@ -117,6 +120,8 @@ def _draw_from(source: gms.Model | gms.Generator, scheme: str, arguments: Namesp
     if arguments.plot:
         output.save_picture(draws.plot(level=level, method=method), arguments.plot)
     facts = {"seed": draws.seed, "n_failed": draws.n_failed}
+    if getattr(arguments, "replicates", None):  # nothing was drawn at random
+        return Result(summary.lines, summary.table, facts | {"seed": None})
     return Result([*summary.lines, f"seed {draws.seed}"], summary.table, facts)
 
 
@@ -126,7 +131,7 @@ def _trained(model: gms.Model, arguments: Namespace) -> gms.Generator:
         return gms.train(
             model,
             n_groups=arguments.groups,
-            scheme=arguments.scheme,
+            scheme=arguments.scheme or "bayesian",
             double=arguments.double,
             trainer={"accelerator": arguments.accelerator, "devices": arguments.devices},
             checkpoint=arguments.checkpoint,

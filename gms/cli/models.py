@@ -1,12 +1,14 @@
 """From the command line to a model."""
 
 from argparse import Namespace
-from dataclasses import fields
+from contextlib import suppress
+from dataclasses import fields, replace
 from typing import Any
 
 import gms
 from gms.cli.arguments import UsageError
 from gms.cli.names import NO_USE, spellings, uses
+from gms.cli.sampling import replicate_columns, sampling_options, ways
 from gms.cli.tables import Reading, Role, read_table
 from gms.cli.tables.options import match_name
 from gms.model.formulas.formula import columns_in
@@ -14,12 +16,12 @@ from gms.model.formulas.formula import columns_in
 # Each loss that has a parameter, and that parameter's flag.
 PARAMETERS = {"quantile": "quantiles", "huber": "delta", "negative-binomial": "alpha"}
 LABEL_FLAGS = ("cluster", "strata")
-COLUMN_FLAGS = (*LABEL_FLAGS, "weights", "frequency", "offset")
+COLUMN_FLAGS = (*LABEL_FLAGS, "weights", "frequency", "fpc", "offset")
 BINARY_LOSSES = ("logistic", "probit")
 
 
 def build_model(arguments: Namespace) -> gms.Model:
-    options = {"loss": _loss(arguments), "penalty": _penalty(arguments), "block": arguments.block}
+    options = {"loss": _loss(arguments), "penalty": _penalty(arguments)}
     reading = Reading(**{field.name: getattr(arguments, field.name) for field in fields(Reading)})
     columns = _Columns(arguments)
     table = read_table(arguments.data, reading, columns.choose)
@@ -60,10 +62,15 @@ class _Columns:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments, given = arguments, vars(arguments)
         self.options = {flag: given[flag] for flag in COLUMN_FLAGS if given[flag] is not None}
+        self.options |= sampling_options(arguments)
         self.in_file: dict[str, str] = {}
 
     def choose(self, names: list[str]) -> dict[str, Role]:
-        formula, flags = self.arguments.formula, dict(self.options)
+        formula, options = self.arguments.formula, self.options
+        if "fpc" in options and match_name(options["fpc"], names) not in names:
+            with suppress(ValueError):
+                options["fpc"] = float(options["fpc"])
+        flags = {flag: options[flag] for flag in COLUMN_FLAGS if isinstance(options.get(flag), str)}
         is_expression = "offset" in flags and match_name(flags["offset"], names) not in names
         offsets = [f"I({flags.pop('offset')}) ~ 1"] if is_expression else []
         response = NO_USE if self.arguments.loss in BINARY_LOSSES else Role.CODES
@@ -74,13 +81,24 @@ class _Columns:
         kinds = {name: Role.FACTOR if name in factors else Role.VALUES for name in used}
         for offset in offsets:
             kinds |= dict.fromkeys(columns_in(offset, list(spelt))[0], Role.VALUES)
-        for flag, typed in flags.items():
+
+        def use(flag: str, typed: str) -> str:
             column = match_name(typed, names)
-            name = self.options[flag] = next((way for way in spelt if spelt[way] == column), column)
+            name = next((way for way in spelt if spelt[way] == column), column)
             if flag in LABEL_FLAGS:
                 kinds.setdefault(name, Role.LABELS)
             else:
                 kinds[name], used_as[name] = Role.VALUES, used_as.get(name, NO_USE) | Role.CODES
+            return name
+
+        options |= {flag: use(flag, typed) for flag, typed in flags.items()}
+        if "cluster" in options:
+            found = [use("cluster", typed) for typed in ways(options["cluster"], names)]
+            options["cluster"] = found if len(found) > 1 else found[0]
+        if given := options.get("replicates"):
+            taken = {match_name(typed, names) for typed in flags.values()}
+            found = replicate_columns(given, [name for name in names if name not in taken])
+            options["replicates"] = replace(given, columns=[use("replicates", n) for n in found])
         self.in_file = {name: spelt.get(name, name) for name in [*spelt, *kinds] if name in kinds}
 
         roles = {self.in_file[name]: kind for name, kind in kinds.items()}

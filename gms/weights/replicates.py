@@ -167,6 +167,7 @@ class ReplicateWeights(Scheme):
         self.factors[:, used] = factors.T
         scales = _scale(given, self.n_draws) * _rscales(given, factors)
         degrees = _rank(analysis) - 1 if given.degrees is None else float(given.degrees)
+        degrees = int(degrees) if degrees % 1 == 0 else degrees
         if degrees <= 0:
             raise InputError(
                 "The replicate weights are multiples of each other on the rows in use, which may "

@@ -75,7 +75,10 @@ def study(folder, n_draws):
         cells = [span(ratios(result, folder, "design", name)) for result in results]
         errors = []
         for kind, rho in KINDS.items():
-            replicates = gms.Replicates(pd.read_csv(folder / f"{kind}.csv"), kind=kind, rho=rho)
+            columns = pd.read_csv(folder / f"{kind}.csv")
+            # A subpopulation's rows need not show how many units each stratum has.
+            rscales = 1 / columns.div(data["WTMEC2YR"], axis=0).max() if kind == "JKn" else None
+            replicates = gms.Replicates(columns, kind=kind, rho=rho, rscales=rscales)
             fit = gms.Model.from_formula(**options, replicates=replicates).fit()
             errors.append(np.abs(ratios(fit, folder, kind, name) - 1).max())
         print(f"| {name} | {' | '.join(cells)} | {max(errors):.0e} |", flush=True)

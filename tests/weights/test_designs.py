@@ -1,21 +1,17 @@
 """Strata, finite populations and two-way clusters give the variances of R's survey and sandwich."""
 
-import json
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from surveys import FOLDER
+from surveys import R_DESIGNS as R
+from surveys import SURVEY as DATA
 
 import gms
 from gms.weights.schemes import as_scheme
 from gms.weights.stream import WeightStream
 
-FOLDER = Path(__file__).parents[1] / "data"
-R = json.loads((FOLDER / "surveys.json").read_text())
-DATA = pd.DataFrame(R.pop("data")).eval("domain = w * inside")
 MODELS = {"mean": "y ~ 1", "linear": "y ~ x", "logistic": "event ~ x", "poisson": "count ~ x"}
 NESTED, SPLIT = {"cluster": "psu", "strata": "stratum"}, {"cluster": "psu", "strata": "split"}
 DESIGNS = {

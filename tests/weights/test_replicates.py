@@ -1,9 +1,7 @@
 """Replicate weights give the variances of R's survey, and all else refuses them."""
 
-import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,23 +12,16 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from sklearn.linear_model import Lasso, QuantileRegressor
+from surveys import R_REPLICATES as R
+from surveys import REPLICATED as DATA
+from surveys import replicate_factors as factors
+from surveys import replicate_table as table
 
 import gms
 import resampling
 
-R = json.loads((Path(__file__).parents[1] / "data" / "replicates.json").read_text())
-DATA = pd.DataFrame(R.pop("data"))
 MODELS = {"linear": "y ~ x", "logistic": "event ~ x", "poisson": "count ~ x"}
 pytestmark = pytest.mark.filterwarnings("error::gms.StatisticalWarning")
-
-
-def factors(kind):
-    return np.reshape(R[kind]["factors"], (-1, 14)).T[DATA["psu"] - 1]
-
-
-def table(kind="Fay"):
-    weights = pd.DataFrame(factors(kind) * DATA[["w"]].to_numpy())
-    return DATA.join(weights.rename(columns=lambda r: f"w{r + 1}"))
 
 
 def given(columns="w", kind="Fay", **options):
