@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -22,6 +23,7 @@ from gms.losses import Loss
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.model.inputs import items
+from gms.model.inputs.absorbed import read_absorbed
 from gms.model.inputs.new_rows import ArrayReader
 from gms.model.inputs.own_loss import read_own_loss, starting_values, term_names
 from gms.model.inputs.regression import read_regression
@@ -49,6 +51,8 @@ class Model(Portable):
         weights: sampling weights, whose scale does not matter.
         frequency: counts of identical rows, which give the answer of the expanded table.
         offset: added to the linear predictor.
+        absorb: for a linear or Poisson loss, one or more columns of labels whose fixed effects
+            are fitted but are not terms. X must then have no intercept.
         cluster: labels of rows that are resampled together, or two columns of them for two ways.
         strata: labels within which units were sampled, and are resampled. A cluster label that
             occurs in several strata is a different cluster in each.
@@ -77,6 +81,7 @@ class Model(Portable):
         weights: Any = None,
         frequency: Any = None,
         offset: Any = None,
+        absorb: Any = None,
         cluster: Any = None,
         strata: Any = None,
         block: int | None = None,
@@ -90,7 +95,8 @@ class Model(Portable):
             options = SamplingOptions(
                 weights, frequency, cluster, strata, block, fpc, lonely, replicates
             )
-            given = read_regression(X, y, options, loss, penalty, offset, device)
+            read = read_regression if absorb is None else partial(read_absorbed, absorb=absorb)
+            given = read(X, y, options, loss, penalty, offset, device)
         problem, objective = given.problem(), given.objective
         self.solver, self.sampling = solver_for(problem), given.sampling
         self.reader, self._rows = given.reader, given.rows
@@ -115,7 +121,7 @@ class Model(Portable):
         Takes the options of `Model`. `weights`, `frequency`, `offset`, `cluster`, `strata` and
         `fpc` may name columns, `cluster` two of them, and `offset` may be an expression such as
         "log(time)". Rows with a missing value in anything that is used are dropped, and the
-        summary counts them.
+        summary counts them. "y ~ x | firm + year" absorbs the effects after the bar.
         """
         # Imported here, so that drawing from a saved generator does not wait for formulaic.
         from formulaic.utils.context import capture_context

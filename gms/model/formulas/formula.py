@@ -1,7 +1,7 @@
 """From a formula and a table to arrays."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -14,11 +14,12 @@ from gms.basics.errors import InputError, listed
 from gms.basics.rows import Rows, as_table, column_names, row_labels
 from gms.losses import Loss
 from gms.model.formulas.columns import Column, check_not_numbers
-from gms.model.formulas.encoder import Encoder, sources, within_reach
+from gms.model.formulas.encoder import Encoder, labels_of, sources, within_reach
 from gms.model.formulas.expressions import Expression
 from gms.model.formulas.names import Namespace
 from gms.model.formulas.parts import Parts
 from gms.model.formulas.syntax import sides
+from gms.model.inputs.absorbed import read_absorbed
 from gms.model.inputs.arrays import LabelledDesign, check_finite, complete_rows
 from gms.model.inputs.new_rows import NewRows, complete_table
 from gms.model.inputs.regression import RegressionReader, read_regression
@@ -56,6 +57,8 @@ def read_formula(
     """`scope` holds the caller's variables. All inputs lose the same rows."""
     if not isinstance(formula, str) or isinstance(data, str):
         raise InputError("Give a formula, then a table such as a DataFrame. Read a file first.")
+    if sampling.pop("absorb", None) is not None:
+        raise InputError("A formula names its absorbed effects itself: 'y ~ x | firm + year'.")
     options = SamplingOptions.of(sampling)
     shift, offset = (offset, None) if isinstance(offset, str) else (None, offset)
     names, index = [str(name) for name in column_names(data)], row_labels(data)
@@ -84,17 +87,19 @@ def read_formula(
     origins = list(encoder.origins.values())
     design = LabelledDesign(values, terms, origins, partial(encoder.rounding, rows))
     offset = extras.pop("offset", None)
-    if encoder.absorbed:  # their labels are labels_of(encoder.absorbed, rows)
-        raise InputError("Effects cannot be absorbed. Add them as terms, such as C(firm).")
     if encoder.instruments:  # their design is encoder.instruments.design(rows)
         raise InputError("There is no estimator with instruments. Take the brackets out.")
-    found = read_regression(design, y, options.with_rows(extras), loss, penalty, offset, device)
+    read: Callable[..., Specification] = read_regression
+    if encoder.absorbed:
+        read = partial(read_absorbed, absorb=labels_of(encoder.absorbed, rows))
+    found = read(design, y, options.with_rows(extras), loss, penalty, offset, device)
     for expression in encoder.expressions:
         expression.seal()
     own: dict[str, Any] = {"encoder": encoder, "weights": options.columns.get("weights")}
     reader = FormulaReader(**vars(found.reader) | own)
     n_lagged = int((~within_reach(encoder.expressions, len(table))).sum())
     origin = Rows(index, kept, n_lagged, table, tuple(sources(encoder.expressions)))
+    origin = origin.then(found.rows) if found.rows else origin
     return replace(found, reader=reader, rows=origin, formula=formula)
 
 
