@@ -123,6 +123,11 @@ class OneStep:
 
     @classmethod
     def of(cls, model: Model) -> "OneStep":
+        if model.sampling.mean_trials != 1:
+            raise InputError(
+                "Residuals of groups of trials are not exchangeable. Use gms.bootstrap, or give "
+                "each group a row of successes and one of failures, with frequency=."
+            )
         solver = model.solver
         problem, eta = solver.problem, solver.setting_at(0).eta
         objective = problem.objective.as_regression()

@@ -182,7 +182,7 @@ class Covariance:
             return 1.0
         loss, likelihood = objective.as_regression().loss, objective.has(Capability.LIKELIHOOD)
         if likelihood and not loss.has_dispersion:
-            return 1.0
+            return 1 / self._sampling.mean_trials
         z, y, eta = self._fitted(point)
         curvature = 1 if likelihood else mass @ self._solver.row_curvatures(point)
         if objective.has(Capability.CHECK_LOSS) and eta is not None:

@@ -20,8 +20,8 @@ class Rose:
         problem = model.problem
         objective = problem.objective
         binary = objective.has(Capability.REGRESSION) and objective.as_regression().loss.binary
-        if not binary or model.sampling.weighted:
-            raise InputError("ROSE needs a logistic or probit model without sampling weights.")
+        if not binary or model.sampling.weighted or model.sampling.mean_trials != 1:
+            raise InputError("ROSE needs a logistic or probit model without weights or trials.")
         objective = objective.as_regression()
         if ((objective.response > 0) & (objective.response < 1)).any():
             raise InputError("ROSE needs two classes, and this response holds shares.")

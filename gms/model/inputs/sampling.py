@@ -36,6 +36,8 @@ class Sampling:
     replicates: ReplicateWeights | None = None
     # The labels as given, by which the units of two samples are matched.
     design: "SamplingOptions | None" = None
+    # For grouped binomial data, whose `mass` goes with each row's number of trials.
+    mean_trials: float = 1.0
 
     @property
     def independent(self) -> bool:
