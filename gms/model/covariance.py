@@ -108,7 +108,8 @@ class Covariance:
     def _check_model(self, point: int, variances: Tensor) -> None:
         """Warn if variances that trust the loss are far from those that do not."""
         n = self._sampling.n_observations
-        if (spare := n - len(variances)) <= 0:  # no residual is left to tell
+        spare = n - len(variances) - self._solver.n_absorbed
+        if spare <= 0:  # no residual is left to tell
             return
         sandwich = self._problem.variance(self._solver.linearise(point).influence).diagonal()
         ratio, degrees = float((sandwich / variances).median().sqrt()), spare / RESIDUALS_PER_DEGREE
@@ -145,7 +146,7 @@ class Covariance:
         if len(points) > 1:
             raise InputError("The model covariance is for one grid point. Use the sandwich.")
         self._require_plain_rows("The model covariance")
-        objective, point = self._problem.objective, points[0]
+        objective, point = self._solver.partialled.problem.objective, points[0]
         coordinates = self._solver.coordinates(point)
         root, regression = coordinates.basis, objective.has(Capability.REGRESSION)
         if self._sampling.weighted and not (
@@ -171,13 +172,13 @@ class Covariance:
 
     def _fitted(self, point: int) -> tuple[Tensor, Tensor, Tensor | None]:
         """A regression's linear predictor, response and eta, as its loss takes them."""
-        regression = self._problem.objective.as_regression()
+        regression = self._solver.partialled.problem.objective.as_regression()
         z = regression.predictor(self._solver.fits[point][None])
         return z, regression.response, self._solver.setting_at(point).eta
 
     def _dispersion(self, point: int) -> float:
         """Pearson's dispersion, or its analogue for a robust loss with identical errors."""
-        objective, mass = self._problem.objective, self._problem.mass
+        objective, mass = self._solver.partialled.problem.objective, self._problem.mass
         if not objective.has(Capability.REGRESSION):
             return 1.0
         loss, likelihood = objective.as_regression().loss, objective.has(Capability.LIKELIHOOD)
@@ -188,5 +189,6 @@ class Covariance:
         if objective.has(Capability.CHECK_LOSS) and eta is not None:
             return float(eta * (1 - eta) / curvature**2)
         n, n_terms = self._sampling.n_observations, len(self._problem.terms)
+        n_terms += self._solver.n_absorbed
         unbiased = n / (n - n_terms) if n > n_terms else np.nan
         return float(loss.slope_(z, y, eta).square() @ mass / curvature**2) * unbiased

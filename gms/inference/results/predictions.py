@@ -21,7 +21,8 @@ class NewRows:
         if description.inverse_link is None:
             raise InputError(
                 "predict needs a regression whose loss declares predictions, and for a loss that "
-                "is not built in a generator needs its model. Use the draws' transform."
+                "is not built in a generator needs its model. Use the draws' transform. Absorbed "
+                "effects are not drawn: use contrast, or add them as terms, such as C(firm)."
             )
         if offset is None and description.has_offset:
             raise InputError("The model has an offset: pass the new rows', or offset=0 for rates.")
