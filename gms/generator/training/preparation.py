@@ -64,6 +64,8 @@ def check_trainable(model: Model, scheme: Scheme, double: bool, folds: Any) -> N
         )
     problem = model.problem
     problem.objective.require(Capability.VALUE, "Training a generator")
+    if problem.objective.has(Capability.ABSORBED):
+        problem.objective.require(Capability.ROW_LOSSES, "A generator")
     problem.units.refuse_two_way("A generator")
     if model.sampling.replicates:
         raise refusal("A generator")
