@@ -42,14 +42,37 @@ def within(share: slice, chunk: int) -> Iterator[slice]:
 
 
 def run_jobs(
-    job: Job[Result], parts: Sequence[slice], executor: Any, label: str, progress: bool | None
+    job: Job[Result],
+    parts: Sequence[slice],
+    executor: Any,
+    label: str,
+    progress: bool | None,
+    threaded: bool = False,
 ) -> Iterator[Result]:
-    """`job(part)` for each part, in order. The job holds the data, and a worker gets it once."""
-    results = map(job, parts) if executor is None else _distributed(job, parts, executor)
+    """`job(part)` for each part, in order. The job holds the data, and a worker gets it once.
+
+    With no executor, `threaded` says that several parts may run at once in this process.
+    """
+    if executor is not None:
+        results = _distributed(job, parts, executor)
+    else:
+        results = _on_own_threads(job, parts) if threaded else map(job, parts)
     with progress_bar(sum(part.stop - part.start for part in parts), label, progress) as bar:
         for result, part in zip(results, parts, strict=True):
             bar.update(part.stop - part.start)
             yield result
+
+
+def _on_own_threads(job: Job[Result], parts: Sequence[slice]) -> Iterator[Result]:
+    """Whole jobs share the cores better than small operations, whose threads wait for each other.
+
+    The first job runs alone, since it also makes the working copies that the rest share.
+    """
+    n_threads = min(torch.get_num_threads(), (len(parts) - 1) // 2)
+    yield from map(job, parts if n_threads < 2 else parts[:1])
+    if n_threads >= 2:
+        with ThreadPoolExecutor(n_threads) as pool:
+            yield from _distributed(job, parts[1:], pool)
 
 
 def _distributed(job: Job[Result], parts: Sequence[slice], executor: Any) -> Iterator[Result]:

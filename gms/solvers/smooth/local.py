@@ -1,8 +1,8 @@
 """Draws near one full-data fit.
 
 Whitened at that fit, every draw starts near its solution with curvature near the identity, so a
-few L-BFGS steps in low precision are enough. A draw that gives any reason for doubt goes to
-Newton's method in float64.
+few L-BFGS steps in low precision are enough; with few terms, a second-order step comes first.
+A draw that gives any reason for doubt goes to Newton's method in float64.
 """
 
 from functools import cached_property
@@ -22,6 +22,7 @@ from gms.solvers.lbfgs import Lbfgs
 from gms.solvers.newton import CURVATURE_FLOOR, newton
 from gms.solvers.problem import Problem
 from gms.solvers.smooth.rank import NEGLIGIBLE_WEIGHT, RankCheck
+from gms.solvers.smooth.second_order import expansion
 from gms.solvers.smooth.support import LeveragePoints, Support
 from gms.solvers.solution import Solution, Status
 from gms.solvers.whitening import flat_terms, inverse_root
@@ -62,6 +63,7 @@ class LocalProblem:
         self.levers = LeveragePoints(self._information_rows(scores), mass, self.device)
         uniform = bool((mass == mass[0]).all())
         self.factors = None if uniform else (mass * len(mass)).to(self.dtype).to(self.device)
+        self.expansion = expansion(self.exact, self.fine, problem, covariance, self.in_se)
 
     @cached_property
     def rank_check(self) -> RankCheck:
@@ -106,7 +108,14 @@ class LocalProblem:
         """Solve each draw, or with `n_steps` only improve the estimates `start`."""
         fit = self.fit
         points = fit.origin.expand(len(weights), -1) if start is None else fit.points(start)
-        fast, trusted = self._by_lbfgs(weights, setting, points, n_steps)
+        given = weights.to(self.dtype).to(self.device)
+        if self.expansion is None or n_steps:
+            fast, trusted = self._by_lbfgs(given, setting, points, n_steps)
+        else:
+            fast, trusted = self.expansion.solve(given, self.factors)
+            if len(left := (~trusted).nonzero()[:, 0]):
+                found = self._by_lbfgs(given[left], setting, points[left.to(points.device)], 0)
+                fast[left], trusted[left] = found
         fast, trusted = fast.to(points.device).double(), trusted.to(points.device)
         return self._by_newton(weights, setting, torch.where(trusted[:, None], fast, 0), trusted)
 
@@ -136,10 +145,9 @@ class LocalProblem:
         )
 
     def _by_lbfgs(
-        self, weights: Tensor, setting: Setting, start: Tensor, n_steps: int
+        self, given: Tensor, setting: Setting, start: Tensor, n_steps: int
     ) -> tuple[Tensor, Tensor]:
         """Points, and which of them can be trusted."""
-        given = weights.to(self.dtype).to(self.device)
         rows = given if self.factors is None else given * self.factors
         totals, setting = rows.sum(1, keepdim=True), setting.to(self.dtype).to(self.device)
         support, sound = self._support(given, totals / rows.shape[1])
