@@ -5,6 +5,8 @@ Its multipliers are the coefficients, and a is one for rows above the plane and 
 Steps are Mehrotra's predictor and corrector, as in Portnoy and Koenker (1997).
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -16,8 +18,24 @@ from gms.solvers.solution import Status
 TOLERANCE = 1e-9
 
 
+@dataclass(frozen=True, eq=False)
+class OwnRows:
+    """A small design for each draw, (B, k, p), with the products of a `Design`."""
+
+    matrix: Tensor
+
+    def predictor(self, theta: Tensor, offset: None) -> Tensor:
+        return (theta[:, None] @ self.matrix.mT)[:, 0]
+
+    def transposed_product(self, values: Tensor) -> Tensor:
+        return (values[:, None] @ self.matrix)[:, 0]
+
+    def gram(self, weights: Tensor) -> Tensor:
+        return self.matrix.mT @ (self.matrix * weights[..., None])
+
+
 def interior_point(
-    design: Design,
+    design: Design | OwnRows,
     response: Tensor,
     weights: Tensor,
     quantile: Tensor,
@@ -57,12 +75,13 @@ def interior_point(
             )
             weights, quantile, target = weights[going], quantile[going], target[going]
             residual, gap, unmet = residual[going], gap[going], unmet[going]
+            design = OwnRows(design.matrix[going]) if isinstance(design, OwnRows) else design
         _step(design, weights, (beta, a, rest, below, above), residual, gap, unmet)
     return coefficients, shares, status
 
 
 def _step(
-    design: Design,
+    design: Design | OwnRows,
     weights: Tensor,
     state: tuple[Tensor, Tensor, Tensor, Tensor, Tensor],
     residual: Tensor,

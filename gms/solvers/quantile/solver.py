@@ -9,15 +9,15 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from gms.basics.capabilities import Capability
-from gms.basics.devices import chunk_size
+from gms.basics.devices import chunk_size, spans
 from gms.basics.errors import ConvergenceError
 from gms.basics.grid import Setting
 from gms.designs.blocks import extremes, in_memory, materialised, rowwise, sum_blocks
-from gms.designs.design import Design
 from gms.solvers.base import MAX_CHUNK, Solver
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.newton import CURVATURE_FLOOR, exceeds
 from gms.solvers.problem import Problem
+from gms.solvers.quantile.band import Band
 from gms.solvers.quantile.interior_point import interior_point
 from gms.solvers.solution import Solution, Status, shortest_decimal
 from gms.solvers.whitening import flat_terms, inverse_root
@@ -26,6 +26,8 @@ from gms.solvers.whitening import flat_terms, inverse_root
 BAND = 6.0
 # The solver's error over a typical residual. Within ten times that, a row is on the plane.
 NOISE = 1e-7
+# The interior-point method keeps about this many arrays in use, each with a number for each row.
+WORKING_ARRAYS = 8
 
 
 class QuantileSolver(Solver):
@@ -43,14 +45,18 @@ class QuantileSolver(Solver):
         self._column_sizes = torch.maximum(-low, high)
         spread = float(problem.mass @ self._white.response.abs())
         self._typical = max(spread, 1e-12 * float(self.objective.response.abs().max()))
-        self._bands: dict[int, tuple[Tensor, Design] | None] = {}
+        self._bands: dict[int, Band | None] = {}
 
     @property
     def chunk(self) -> int:
+        band = self._band(len(self.fits) // 2)
+        share = 1 if band is None else len(band.near) / len(band.residual)
+        return self._chunk_for(max(1, round(WORKING_ARRAYS * share)))
+
+    def _chunk_for(self, n_arrays: int) -> int:
         n, p = self.objective.matrix.shape
-        return min(
-            chunk_size(8 * n + 2 * p * p, self.problem.device, min(8, 1 + 2**22 // n)), MAX_CHUNK
-        )
+        least = min(8, 1 + 2**22 // n)
+        return min(chunk_size(n_arrays * n + 2 * p * p, self.problem.device, least), MAX_CHUNK)
 
     @cached_property
     def _solutions(self) -> tuple[Tensor, Tensor]:
@@ -76,19 +82,20 @@ class QuantileSolver(Solver):
         points = centre.repeat(len(rows), 1)
         status = torch.full((len(rows),), Status.NOT_CONVERGED, device=rows.device)
         flat = torch.zeros_like(points, dtype=torch.bool)
-        if not (rows > 0).all():
+        if not rows.amin() > 0:
             gram = self._white.design.gram((rows > 0).to(rows) * self.problem.mass)
             lost = ~exceeds(gram, CURVATURE_FLOOR)
             status[lost] = Status.UNIDENTIFIED
             flat[lost] = flat_terms(gram[lost], self.orthonormal.basis, CURVATURE_FLOOR)
         left = (status == Status.NOT_CONVERGED).nonzero()[:, 0]
         if len(left) and (band := self._band(point)) is not None:
-            points[left], status[left] = self._solve_in_band(
-                centre, *band, rows[left], setting.eta[left]
-            )
+            own = slice(None) if len(left) == len(rows) else left
+            moved, status[own] = band.solve(rows[own], setting.eta[own])
+            points[own] += moved
             left = (status == Status.NOT_CONVERGED).nonzero()[:, 0]
-        if len(left):
-            points[left], _, status[left] = self._solve(centre, rows[left], setting.eta[left])
+        for part in spans(len(left), self._chunk_for(WORKING_ARRAYS)):
+            draws = left[part]
+            points[draws], _, status[draws] = self._solve(centre, rows[draws], setting.eta[draws])
         return Solution.of(self._tidy(points, self.fits[point]), status, flat)
 
     def solve_disturbed(
@@ -113,14 +120,12 @@ class QuantileSolver(Solver):
     @property
     def tied(self) -> bool:
         """Whether a fit passes through many more rows than it has terms."""
-        problem = self.problem
-        for centre in self._solutions[0]:
-            on_plane = (self._residual(centre).abs() < 10 * NOISE * self._typical) & (
-                problem.mass > 0
-            )
-            if problem.frequency[on_plane].sum() > 4 * len(centre) + 10:
-                return True
-        return False
+        return any(map(self._is_tied, range(len(self.fits))))
+
+    def _is_tied(self, point: int) -> bool:
+        problem, centre = self.problem, self._solutions[0][point]
+        on_plane = (self._residual(centre).abs() < 10 * NOISE * self._typical) & (problem.mass > 0)
+        return bool(problem.frequency[on_plane].sum() > 4 * len(centre) + 10)
 
     def row_curvatures(self, point: int) -> Tensor:
         """Each row's kernel weight in Powell's estimate of the Hessian.
@@ -177,32 +182,22 @@ class QuantileSolver(Solver):
         )
         return centre + found[0], found[1], found[2]
 
-    def _band(self, point: int) -> tuple[Tensor, Design] | None:
+    def _band(self, point: int) -> Band | None:
         """The rows near the fitted plane, when they are few enough to be worth picking out."""
         if point not in self._bands:
-            design = self.objective.matrix
-            covariance = self.problem.variance(self.linearise(point).influence, of_draws=True)
+            design, local = self.objective.matrix, self.linearise(point)
+            covariance = self.problem.variance(local.influence, of_draws=True)
             variances = rowwise(lambda block: ((block @ covariance) * block).sum(1), design)
             se = materialised(variances).clamp_(min=0).sqrt_()
-            near = self._residual(self._solutions[0][point]).abs() <= BAND * se
-            worthwhile = 10 * design.shape[1] < near.sum() < len(design) / 2
-            self._bands[point] = (
-                (near, self._white.rows(near.nonzero()[:, 0]).design) if worthwhile else None
-            )
+            residual = self._residual(self._solutions[0][point])
+            near, band = (residual.abs() <= BAND * se).nonzero()[:, 0], None
+            if 10 * design.shape[1] < len(near) < len(design) / 2:
+                root = torch.linalg.solve(self.orthonormal.basis, local.root)
+                inverse = None if self._is_tied(point) else root @ root.T
+                white, rows = self._white.design, self._white.rows(near).design
+                band = Band(white, residual, near, rows, se[near], inverse, self._typical)
+            self._bands[point] = band
         return self._bands[point]
-
-    def _solve_in_band(
-        self, centre: Tensor, near: Tensor, band: Design, weights: Tensor, quantile: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Solve with the far rows held on their side of the plane, then check that they are."""
-        residual, design = self._residual(centre), self._white.matrix
-        side = residual.sign() * ~near
-        target = (weights * (1 - quantile - (side > 0).to(weights))) @ design
-        moved, _, status = interior_point(
-            band, residual[near], weights[:, near], quantile, target, self._typical, max_steps=40
-        )
-        crossed = ((residual - moved @ design.T) * side * weights < 0).any(1)
-        return centre + moved, status.masked_fill(crossed, Status.NOT_CONVERGED)
 
     def _tidy(self, points: Tensor, fit: Tensor | None = None) -> Tensor:
         """Coefficients, put on a short decimal or on the fit if within the solver's noise of it."""
