@@ -69,6 +69,8 @@ class WeightMap(ABC):
     method: str
     # How many weight vectors to pass at once.
     chunk: int
+    # Whether several chunks may be answered at once, each on a thread.
+    threaded = False
     # The labels of the user's rows, if they came in a table.
     rows: Rows | None = None
     # Why the joint distribution of several terms is less accurate than each alone, if it is.

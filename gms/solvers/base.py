@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.devices import chunk_size, spans
+from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size, spans
 from gms.basics.errors import listed, warn
 from gms.basics.grid import Setting
 from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
@@ -148,6 +148,14 @@ class Solver(ABC):
         cells = self.problem.objective.n_rows
         least = min(MIN_CHUNK, 1 + MIN_CHUNK * 2**20 // cells)
         return min(chunk_size(cells, self.problem.device, least), MAX_CHUNK)
+
+    @property
+    def threaded(self) -> bool:
+        """Whether chunks may run side by side: they are small, and call none of a user's code."""
+        problem = self.problem
+        small = self.chunk * problem.objective.n_rows <= 2 * CPU_CHUNK_CELLS
+        built_in = problem.objective.name != "own" and problem.penalty is None
+        return problem.device.type == "cpu" and small and built_in
 
     def setting_at(self, point: int, n_draws: int = 1) -> Setting:
         return self.problem.grid.at(point, n_draws).to(self.problem.mass.device)
