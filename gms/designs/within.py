@@ -5,8 +5,6 @@ conjugate gradients, which need about the square root of the steps of alternatin
 Where those factors have few levels, a Cholesky factor of the equations makes it one or two steps.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -45,63 +43,67 @@ class Within:
 
     def __init__(self, factors: Factors, weights: Tensor) -> None:
         self.first, self.rest, self.weights = factors.each[0], factors.rest, weights[:, None]
-        self.factorises = factorises(factors)
         self.shares = reciprocal(self.first.sums(self.weights))
+        self.table = self.cholesky = None
+        if self.rest.codes:
+            self.scales = reciprocal(self.rest.sums(self.weights.abs())).sqrt_()
+        if self.rest.codes and factorises(factors):
+            self.table = self.first.crossed(self.rest, weights)
+            self.cholesky = self._factorised(self.table)
 
     def __call__(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals of (B or 1, k, n) columns, and for each draw whether all converged."""
-        residuals = self._demeaned(columns)
+        weighted = columns * self.weights
+        means = self.first.sums(weighted).mul_(self.shares)
         if not self.rest.codes:
-            return residuals, torch.ones_like(self.shares[:, 0, 0], dtype=torch.bool)
-        limit = TOLERANCE * (columns.square() @ self.weights.abs().mT)
-        step, gradient = self._preconditioned(residuals)
-        direction, size = step, _dot(step, gradient)
-        for _ in range(MAX_STEPS):
-            if not (going := size > limit).any():
-                break
-            change = self._demeaned(self.rest.spread(direction))
-            curvature = change.square() @ self.weights.mT
-            # Only negative weights, or overflow, leave no curvature. Such a draw has failed.
-            length = torch.where(curvature > 0, size / curvature, torch.nan)
-            residuals.addcmul_(change, length.masked_fill_(~going, 0), value=-1)
-            # From the residuals themselves, since an updated gradient drifts from the true one.
-            step, gradient = self._preconditioned(residuals)
-            size, previous = _dot(step, gradient), size
-            direction = torch.where(going, step + size / previous * direction, 0)
-        return residuals, (size <= limit).flatten(1).all(1)
+            return _less(columns, self.first.spread(means)), means.isfinite().flatten(1).all(1)
+        if self.table is None:
+            residuals = _less(columns, self.first.spread(means))
+        else:
+            effects = self._preconditioned(self.rest.sums(weighted) - means @ self.table)
+            means -= effects @ self.table.mT * self.shares
+            residuals = _less(columns, self.first.spread(means).add_(self.rest.spread(effects)))
+        limit = TOLERANCE * weighted.mul_(columns).sum(2, keepdim=True).abs_()
+        return residuals, self._improve_(residuals, limit, weighted)
 
     def precisely(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """With an error that goes with the residuals' own size, however much was taken out."""
         return self(self(columns)[0])
 
-    def _demeaned(self, columns: Tensor) -> Tensor:
-        means = self.first.sums(columns * self.weights).mul_(self.shares)
-        fitted = self.first.spread(means)
-        return torch.sub(columns, fitted, out=fitted)
+    def _improve_(self, residuals: Tensor, limit: Tensor, room: Tensor) -> Tensor:
+        """Conjugate gradients, in place. `room` is a working array of the residuals' shape."""
+        direction, previous = torch.zeros_like(limit), torch.ones_like(limit)
+        for _ in range(MAX_STEPS):
+            # From the residuals themselves, since an updated gradient drifts from the true one.
+            gradient = self.rest.sums(torch.mul(residuals, self.weights, out=room))
+            step = self._preconditioned(gradient)
+            size = (step * gradient).sum(2, keepdim=True)
+            if not (going := size > limit).any():
+                break
+            direction, previous = torch.where(going, step + size / previous * direction, 0), size
+            change = self.rest.spread(direction)
+            sums = self.first.sums(torch.mul(change, self.weights, out=room))
+            change -= self.first.spread(sums.mul_(self.shares))
+            curvature = torch.mul(change, change, out=room) @ self.weights.mT
+            # Only negative weights, or overflow, leave no curvature. Such a draw has failed.
+            length = torch.where(curvature > 0, size / curvature, torch.nan)
+            residuals.addcmul_(change, length.masked_fill_(~going, 0), value=-1)
+        return (size <= limit).flatten(1).all(1)
 
-    def _preconditioned(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """A step for the effects, and the gradient that it comes from."""
-        gradient = self.rest.sums(residuals * self.weights)
-        scaled = gradient * self._scales
-        if self.factorises:
-            half = torch.linalg.solve_triangular(self._cholesky, scaled.mT, upper=False)
-            scaled = torch.linalg.solve_triangular(self._cholesky.mT, half, upper=True).mT
-        return scaled * self._scales, gradient
+    def _preconditioned(self, gradient: Tensor) -> Tensor:
+        scaled = gradient * self.scales
+        if self.cholesky is not None:
+            half = torch.linalg.solve_triangular(self.cholesky, scaled.mT, upper=False)
+            scaled = torch.linalg.solve_triangular(self.cholesky.mT, half, upper=True).mT
+        return scaled * self.scales
 
-    @cached_property
-    def _scales(self) -> Tensor:
-        return reciprocal(self.rest.sums(self.weights.abs())).sqrt_()
-
-    @cached_property
-    def _cholesky(self) -> Tensor:
-        weights = self.weights[:, 0]
-        table = self.first.crossed(self.rest, weights)
-        equations = self.rest.crossed(self.rest, weights) - (table.mT * self.shares) @ table
-        identity = torch.eye(self.rest.n_levels).to(weights)
-        scaled = equations * self._scales * self._scales.mT + RIDGE * identity
-        factor, failed = torch.linalg.cholesky_ex(scaled)
+    def _factorised(self, table: Tensor) -> Tensor:
+        own = self.rest.crossed(self.rest, self.weights[:, 0])
+        scaled = (own - (table.mT * self.shares) @ table) * self.scales * self.scales.mT
+        identity = torch.eye(self.rest.n_levels).to(table)
+        factor, failed = torch.linalg.cholesky_ex(scaled + RIDGE * identity)
         return torch.where(failed[:, None, None] > 0, identity, factor)
 
 
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(-1, keepdim=True)
+def _less(columns: Tensor, fitted: Tensor) -> Tensor:
+    return torch.sub(columns, fitted, out=fitted)

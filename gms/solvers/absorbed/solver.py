@@ -113,7 +113,7 @@ class AbsorbedSolver(Solver):
             points, trusted = self._clusters.solve(shared)
             status[trusted] = Status.CONVERGED
         left = status.nonzero()[:, 0]
-        size = chunk_size(4 * cells_for_each_draw(local.factors, 1 + len(fit.centre)), left.device)
+        size = chunk_size(8 * cells_for_each_draw(local.factors, 1 + len(fit.centre)), left.device)
         for draws in (left[part] for part in spans(len(left), size)):
             found = local.minimum(self.problem.normalised(weights[draws]), tolerance)
             points[draws], lost = found.coefficients, found.ended & is_flat(found.hessian)
