@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from gms.basics.capabilities import Capability
-from gms.basics.errors import InputError, check_choice, warn
+from gms.basics.errors import InputError, warn
 from gms.designs.blocks import side_by_side
 from gms.inference.intervals.pivots import root_of
 from gms.model.inputs.sampling import Sampling
@@ -16,7 +16,6 @@ from gms.solvers import Solver
 from gms.solvers.profile import profile_ends
 from gms.solvers.whitening import inverse_root
 
-KINDS = ("sandwich", "model")
 # The sandwich is too small where a fit uses more degrees of freedom than this for each row.
 MAX_MEAN_LEVERAGE = 0.2
 # Standard errors that trust the loss are doubted if they are off by more than this factor, and by
@@ -33,7 +32,6 @@ class Covariance:
     """One kind of covariance of the estimates at every grid point."""
 
     def __init__(self, solver: Solver, sampling: Sampling, kind: str) -> None:
-        check_choice("kind", kind, KINDS)
         self._solver, self._problem, self._sampling = solver, solver.problem, sampling
         self.kind, self._points = kind, range(len(solver.problem.grid))
 

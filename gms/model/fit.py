@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.basics.errors import check_choice
+from gms.basics.display import Summary
+from gms.basics.errors import InputError, check_choice
 from gms.inference.intervals.pivots import StudentT
 from gms.inference.results.estimate import Estimate
 from gms.inference.results.predictions import NewRows, Prediction
 from gms.model.covariance import Covariance
 from gms.model.inputs.sampling import Sampling
+from gms.model.small_sample import KINDS, Adjusted, SmallSample
 from gms.solvers import Solver
 from gms.weight_map import Description
 
@@ -36,8 +38,15 @@ class Fit(Estimate):
 
         "sandwich" is H^-1 J H^-1 with the observed Hessian. "model" trusts the loss: the inverse
         expected information times the dispersion, as R's `glm` gives it.
+
+        "HC0" to "HC3" are those of R's sandwich, and "CR0" to "CR3" those of clubSandwich, in any
+        case. With clusters an HC kind gives the CR kind, except that HC1 has Stata's factor.
+        Their intervals are Student's: with Bell and McCaffrey's degrees of freedom for HC2 and
+        CR2, and else with n - p, or the clusters less one.
         """
-        return pd.DataFrame(self._with(kind)._covariance.matrix(), self._index, self._index)
+        if not isinstance(fit := self._with(kind), Fit):
+            return fit.cov()
+        return pd.DataFrame(fit._covariance.matrix(), self._index, self._index)
 
     def conf_int(
         self,
@@ -50,7 +59,10 @@ class Fit(Estimate):
     ) -> pd.DataFrame:
         """Wald intervals, or "profile" likelihood ones. Simultaneous ones are Bonferroni's."""
         check_choice("method", method, ("wald", "profile"))
-        fit, critical = self._with(kind), self._critical(level, simultaneous, alternative)
+        fit = self._with(kind)
+        if method == "profile" and not isinstance(fit, Fit):
+            raise InputError(f"A profile interval uses no {kind} covariance. Leave out kind=.")
+        critical = fit._critical(level, simultaneous, alternative)
         ends = fit._ends(critical) if method == "wald" else self._covariance.profile_ends(critical)
         return self._intervals(ends, alternative)
 
@@ -68,7 +80,16 @@ class Fit(Estimate):
         """The fitted mean (or quantile) at new rows, which are given as for `Draws.predict`."""
         return Prediction(self._with(kind), NewRows(self._description, new_rows, scale, offset))
 
-    def _with(self, kind: str) -> "Fit":
+    def summary(self, level: float = 0.95, *, kind: str = "sandwich") -> Summary:
+        """The table of estimates, standard errors, intervals and p-values."""
+        return Estimate.summary(self._with(kind), level)
+
+    def _with(self, kind: str) -> Estimate:
+        names = {name.lower(): name for name in ("sandwich", "model", *KINDS)}
+        check_choice("kind", kind := names.get(str(kind).lower(), kind), names.values())
+        if kind in KINDS:
+            covariance = SmallSample(self._solver, self._sampling, kind)
+            return Adjusted(self.params, covariance, self._lines)
         same = kind == self._covariance.kind
         return self if same else Fit(self._solver, self._description, self._sampling, kind)
 
@@ -76,5 +97,7 @@ class Fit(Estimate):
         return self._covariance.se
 
     def _caption(self, level: float) -> str:
+        if self._covariance.kind == "model":
+            return f"Standard errors that trust the loss; {level * 100:g}% Wald intervals"
         unit = self._sampling.unit
         return f"Sandwich standard errors over {unit}; {level * 100:g}% Wald intervals"
