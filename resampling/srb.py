@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gms import Draws, InputError, Model
 from gms.toolkit import (
-    Capability,
+    GLM,
     Matrix,
     as_seed,
     group_totals,
@@ -29,7 +29,7 @@ from resampling.common.needs import Needs
 from resampling.common.observations import Observations
 from resampling.common.results import as_draws, check_draws
 
-NEEDS = Needs("The residual bootstrap", Capability.REGRESSION | Capability.LIKELIHOOD)
+NEEDS = Needs("The residual bootstrap", GLM)
 SRB_NEEDS = replace(NEEDS, name="SRB")
 CAVEAT = "Residual resampling trusts the loss's variance function"
 ADVICE = "Raise gamma, or use resampling.residual_bootstrap."

@@ -156,6 +156,8 @@ def _split(
         raise InputError(f"holdout must be a share from 0 to 0.5, such as 0.1, not {share!r}.")
     if not share:
         return problem, None
+    if problem.units.fractions is not None:
+        raise InputError("holdout does not apply to a finite-population correction. Leave it out.")
     units, mass = problem.units, problem.mass
     counts = units.multiplicity
     kept = counts - rng.binomial(counts.astype(np.int64), share)

@@ -63,7 +63,10 @@ def wild_bootstrap(
 def _influence(solver: Solver, point: int) -> Matrix:
     """Each unit's effect on the estimate, with HC2's adjustment if the units are rows."""
     sums = solver.problem.unit_sums(solver.linearise(point).influence)
-    if solver.problem.units.of_row is not None:
+    if (units := solver.problem.units).of_row is not None:
         return sums
-    remainder = (1 - solver.leverage(point)).clamp_(min=MIN_REMAINDER).sqrt_()
-    return rowwise(torch.div, sums, remainder[:, None])
+    remainder = (1 - solver.leverage(point)).clamp_(min=MIN_REMAINDER)
+    if units.corrected:  # n / (n - 1) makes up for the same shrinkage, so only the larger applies
+        made_up = torch.from_numpy(units.with_replacement[units.stratum]).to(remainder)
+        remainder = (remainder * made_up).clamp_(max=1)
+    return rowwise(torch.div, sums, remainder.sqrt_()[:, None])

@@ -1,5 +1,6 @@
 """What all of `resampling`'s methods share: inputs, refusals, seeds and the comparison."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 
 import gms
 import resampling
+from gms.basics.capabilities import Capability
 
 from references import design
 
@@ -79,12 +81,16 @@ RESIDUAL, ONLINE = {"residual_bootstrap", "srb"}, {"parallel_t", "random_scaling
 ROWS_ONLY = RESIDUAL | ONLINE | {"armb"}
 
 
+@pytest.mark.filterwarnings("ignore:There are only")
 @pytest.mark.parametrize(
     ("options", "refusing"),
     [
         ({"cluster": "family"}, ROWS_ONLY),
         ({"block": 5}, ROWS_ONLY),
         ({"strata": "level"}, set(METHODS) - {"wild_bootstrap"}),
+        ({"fpc": 0.5}, set(METHODS) - {"wild_bootstrap"}),
+        ({"cluster": ["family", "level"]}, set(METHODS)),
+        ({"replicates": gms.Replicates(["w", "size"], kind="bootstrap", scale=1)}, set(METHODS)),
         ({"loss": gms.Quantile(0.5)}, RESIDUAL | {"armb"}),
         ({"loss": gms.Huber(1.0)}, RESIDUAL),
         ({"loss": gms.Huber([1.0, 2.0])}, ROWS_ONLY),
@@ -96,6 +102,26 @@ def test_a_method_that_does_not_apply_names_one_that_does(frame, options, refusi
     for name in refusing:
         with pytest.raises(gms.InputError, match=r"does not apply.*gms\.bootstrap"):
             METHODS[name](model)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + C(pair)"])
+@pytest.mark.parametrize("fpc", [None, 0.6])
+def test_the_wild_bootstrap_has_the_designs_variance(frame, formula, fpc):
+    """With two rows a stratum, a factor left out or counted twice would be plain."""
+    data = frame[:100].assign(pair=np.arange(100) // 2)
+    model = gms.Model.from_formula(formula, data, strata="pair", fpc=fpc)
+    with warnings.catch_warnings(action="ignore", category=gms.StatisticalWarning):
+        se = model.fit().se["x"]
+    assert resampling.wild_bootstrap(model, 5000, seed=0).se["x"] == pytest.approx(se, rel=0.06)
+
+
+@pytest.mark.parametrize("lacking", [Capability.VALUE, Capability.ROW_LOSSES])
+def test_methods_that_pick_rows_need_a_loss_for_each(mild, monkeypatch, lacking):
+    declared = mild.problem.objective.capabilities & ~lacking
+    monkeypatch.setattr(type(mild.problem.objective), "capabilities", declared)
+    for name in ONLINE | {"armb", "blb", "subsampling"}:
+        with pytest.raises(gms.InputError, match=r"does not apply.*gms\.bootstrap"):
+            METHODS[name](mild)
 
 
 def test_a_loss_that_closes_over_its_data_is_refused_where_rows_are_picked(frame):
