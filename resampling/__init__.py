@@ -10,6 +10,7 @@ from resampling.comparison import compare, plot_comparison
 from resampling.composite.method import composite_sgd
 from resampling.online.method import Online, parallel_t, random_scaling
 from resampling.srb import residual_bootstrap, srb
+from resampling.wild.hypothesis import wild_test
 from resampling.wild.method import wild_bootstrap
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "srb",
     "subsampling",
     "wild_bootstrap",
+    "wild_test",
 ]

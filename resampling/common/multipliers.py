@@ -23,9 +23,9 @@ FACTORS = {
 }
 
 
-def wild_multipliers(name: str, units: Units) -> Multipliers:
+def wild_multipliers(name: str, units: Units, power: int = 1) -> Multipliers:
     """A row that stands for several observations gets the mean of that many factors."""
-    values, chances = map(np.array, FACTORS[name])
+    values, chances = np.power(FACTORS[name][0], power), np.array(FACTORS[name][1])
 
     def draw(rng: np.random.Generator, n_draws: int, rows: slice) -> np.ndarray:
         shape = (n_draws, rows.stop - rows.start)
