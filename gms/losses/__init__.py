@@ -1,6 +1,7 @@
 """Losses as pointwise formulas of a row's linear predictors. They know nothing of designs."""
 
 from gms.losses.base import Loss, PredictorLoss
+from gms.losses.cox import Cox
 from gms.losses.glm import Gamma, Linear, Logistic, NegativeBinomial, Poisson, Probit
 from gms.losses.robust import Huber, Quantile
 
@@ -11,4 +12,4 @@ INVERSE_LINKS = {
     for loss in (*NAMED_LOSSES.values(), NegativeBinomial(1), Huber(1), Quantile(0.5))
 }
 
-__all__ = ["Huber", "Loss", "NegativeBinomial", "PredictorLoss", "Quantile"]
+__all__ = ["Cox", "Huber", "Loss", "NegativeBinomial", "PredictorLoss", "Quantile"]

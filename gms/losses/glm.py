@@ -159,12 +159,21 @@ class Gamma(_LogLink):
 
 
 class NegativeBinomial(_LogLink):
-    """Counts with mean mu = exp(z) and variance mu + alpha mu^2, for a known `alpha`."""
+    """Counts with mean mu = exp(z) and variance mu + alpha mu^2, as a model's `loss`.
+
+    Args:
+        alpha: a known value or a grid of them. By default it is estimated, as the last term.
+
+    >>> import gms
+    >>> model = gms.Model([1] * 6, [0, 0, 1, 2, 5, 10], loss=NegativeBinomial())
+    >>> model.fit().params.round(2).to_dict()
+    {'x0': 1.1, 'alpha': 1.53}
+    """
 
     name = "negative binomial"
 
-    def __init__(self, alpha: Any) -> None:
-        self.eta = as_axis("alpha", alpha, *self.eta_range)
+    def __init__(self, alpha: Any = None) -> None:
+        self.eta = None if alpha is None else as_axis("alpha", alpha, *self.eta_range)
 
     def value(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
         alpha = required(eta)

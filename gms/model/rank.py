@@ -1,10 +1,12 @@
 """Finding aliased columns, also where rounding to single precision hides them."""
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 import torch
 from scipy.linalg import solve_triangular
+from torch import Tensor
 
 from gms.basics.errors import InputError, listed, option
 from gms.designs.blocks import Matrix, extremes, rowwise, triangle
@@ -67,9 +69,12 @@ def check_rank(
     used: np.ndarray,
     penalty: ElasticNet | Penalty | None,
     takes_penalty: bool,
+    instead_of_intercept: str | None = None,
 ) -> None:
     """Refuse unpenalised columns that are linear combinations of the ones before them."""
     marks = torch.from_numpy(used)
+    if instead_of_intercept:
+        design, matrix = _after_constant(design, matrix, marks, instead_of_intercept)
     # Only the solver can tell what a user's own penalty leaves free.
     free = torch.full((len(design.terms),), penalty is None)
     if isinstance(penalty, ElasticNet):
@@ -111,6 +116,26 @@ def check_rank(
         + "."
         + " A cubic spline holds a constant unless it has constraints='center'." * spline
     )
+
+
+def _after_constant(
+    design: LabelledDesign, matrix: Matrix, marks: Tensor, name: str
+) -> tuple[LabelledDesign, Matrix]:
+    """The design after a column of ones, which stands for a level that the model has already."""
+    low, high = extremes(matrix, marks)
+    if constant := list(compress(design.terms, (low == high) & (low != 0))):
+        raise InputError(
+            f"{listed(constant)} is constant, and this model has {name} in place of an "
+            "intercept. Drop it."
+        )
+
+    def rounding(some: np.ndarray) -> np.ndarray | None:
+        noise = design.rounding(some)
+        return None if noise is None else np.pad(noise, ((0, 0), (1, 0)))
+
+    terms, origins = [name, *design.terms], [name, *design.origins]
+    padded = rowwise(lambda block: torch.nn.functional.pad(block, (1, 0), value=1), matrix)
+    return replace(design, terms=terms, origins=origins, rounding=rounding), padded
 
 
 def _noise(design: LabelledDesign, used: np.ndarray, terms: list[str]) -> np.ndarray | None:

@@ -9,6 +9,7 @@ from gms.basics.devices import Device, as_device, precise_device
 from gms.basics.errors import InputError
 from gms.basics.grid import Grid, as_axis
 from gms.basics.rows import Rows
+from gms.designs.blocks import Matrix, on_device
 from gms.model.inputs.new_rows import RowReader
 from gms.model.inputs.sampling import Sampling
 from gms.objectives.base import Objective
@@ -32,6 +33,8 @@ class Specification:
     device: torch.device = CPU
     rows: Rows | None = None
     formula: str | None = None
+    # For a penalty, the column that each term multiplies, if the first data array is not that.
+    columns: Matrix | None = None
 
     def to(self, device: Device) -> "Specification":
         home = precise_device(device := as_device(device))
@@ -58,6 +61,7 @@ class Specification:
                 "penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty."
             )
         design = objective.data[0] if objective.data[0].shape[1:] == start.shape else None
+        design = design if self.columns is None else on_device(self.columns, start.device)
         problem = replace(plain, penalty=penalty.bind(terms, design, mass))
         lam = penalty.lam or as_axis("lam", PenalisedSolver(problem).automatic_path(), 0)
         return replace(problem, grid=replace(grid, lam=lam))

@@ -11,7 +11,15 @@ from torch import Tensor
 from gms.basics.capabilities import SEPARABLE, Capability
 from gms.basics.coordinates import Coordinates
 from gms.basics.grid import Axis
-from gms.designs.blocks import Matrix, is_mapped, materialised, row_spans, rowwise, sum_blocks
+from gms.designs.blocks import (
+    Matrix,
+    is_mapped,
+    materialised,
+    row_spans,
+    rowwise,
+    sum_blocks,
+    triangle,
+)
 from gms.designs.design import Design
 from gms.losses.base import PredictorLoss, Tensors
 from gms.objectives.base import Objective
@@ -142,3 +150,10 @@ class PredictorObjective(Objective):
 
     def _rounded(self, eta: Tensor | None) -> Tensor | None:
         return None if eta is None else eta.to(self.designs[0].matrix.dtype)
+
+
+def orthonormal_basis(mass: Tensor, matrix: Matrix) -> Tensor:
+    """What multiplies the columns so that they are orthonormal when weighted by `mass`."""
+    # QR does not square the condition number, as the Gram matrix would.
+    upper = triangle(rowwise(lambda block, own: block * own.sqrt()[:, None], matrix, mass))
+    return torch.linalg.solve_triangular(upper, torch.eye(len(upper)).to(upper), upper=True)

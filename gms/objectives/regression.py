@@ -15,11 +15,10 @@ from gms.designs.blocks import (
     row_spans,
     rowwise,
     sum_blocks,
-    triangle,
 )
 from gms.designs.design import Design
 from gms.losses.base import Loss
-from gms.objectives.predictors import PredictorObjective
+from gms.objectives.predictors import PredictorObjective, orthonormal_basis
 
 
 class Regression(PredictorObjective):
@@ -98,10 +97,7 @@ class Regression(PredictorObjective):
 
     def first_guess(self, mass: Tensor, start: Tensor) -> Coordinates:
         """Least squares on the linked response, and a basis that makes the design orthonormal."""
-        weighted = rowwise(lambda block, own: block * own.sqrt()[:, None], self.matrix, mass)
-        identity = torch.diag(torch.ones_like(start))
-        # QR does not square the condition number, as the Gram matrix would.
-        basis = torch.linalg.solve_triangular(triangle(weighted), identity, upper=True)
+        basis = orthonormal_basis(mass, self.matrix)
         target = self.loss.rough_predictor(self.response) - sum(self.offsets)
         return Coordinates(basis @ ((mass * target) @ (self.matrix @ basis)), basis)
 

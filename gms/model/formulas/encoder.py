@@ -34,9 +34,11 @@ class Encoder:
 
     Attributes:
         terms: each term's factors, which are keys of `factors` or else literal numbers.
+        response: one column, or by their roles the columns of Surv() or cbind().
         offset: if it was given as a column's name or an expression.
         outside: the names that were the caller's values for each row, and not columns.
         absorbed: for each effect that follows a bar, the factors whose combinations are its levels.
+        strata: the factors whose combinations each have a baseline hazard.
         instruments: the encoder of the design with instruments in place of endogenous terms.
         implicit_intercept: whether the model has levels of its own, such as absorbed effects. Its
             factors are then coded as beside an intercept, which is left out of the design.
@@ -45,18 +47,24 @@ class Encoder:
 
     terms: list[tuple[str, ...]]
     factors: dict[str, Expression]
-    response: Expression
+    response: Expression | dict[str, Expression]
     offset: Expression | None = None
     outside: list[str] = field(default_factory=list)
     absorbed: dict[str, list[Expression]] = field(default_factory=dict)
+    strata: list[Expression] = field(default_factory=list)
     instruments: "Encoder | None" = None
     implicit_intercept: bool = False
     origins: dict[str, str] = field(default_factory=dict)
 
     @property
+    def responses(self) -> list[Expression]:
+        return list(self.response.values()) if isinstance(self.response, dict) else [self.response]
+
+    @property
     def expressions(self) -> list[Expression]:
         """Those of every part of the formula, which therefore all lose the same rows."""
-        own = [self.response, *self.factors.values(), self.offset, *chain(*self.absorbed.values())]
+        labels = chain(self.strata, *self.absorbed.values())
+        own = [*self.responses, *self.factors.values(), self.offset, *labels]
         return list(filter(None, own)) + (self.instruments.expressions if self.instruments else [])
 
     def __call__(self, new_rows: Any) -> np.ndarray:
@@ -125,10 +133,17 @@ class Encoder:
 
     def arrays(self, rows: pd.DataFrame, extras: dict[str, Any]) -> NewRows:
         """The design and response for complete rows of the inputs, and `extras` with the offset."""
-        data = self.design(rows), _one_column("response", self.response, rows)
+        data = self.design(rows), self._response(rows)
         if self.offset is None:
             return data, extras
         return data, extras | {"offset": _one_column("offset", self.offset, rows)}
+
+    def _response(self, rows: pd.DataFrame) -> pd.Series | pd.DataFrame:
+        if not isinstance(self.response, dict):
+            return _one_column("response", self.response, rows)
+        found = {role: _one_column("response", one, rows) for role, one in self.response.items()}
+        found |= dict(labels_of({"strata": self.strata}, rows)) if self.strata else {}
+        return pd.DataFrame({role: column.array for role, column in found.items()}, rows.index)
 
     def _assembled(self, values: dict[str, Value], n_rows: int) -> np.ndarray:
         """formulaic codes the factors and multiplies out the terms."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,10 @@ import pandas as pd
 from gms.basics.devices import Device
 from gms.basics.errors import InputError, listed
 from gms.basics.rows import Rows, as_table, column_names, row_labels
-from gms.losses import Loss
+from gms.losses import Cox, Loss
+from gms.model.families import family_of
+from gms.model.families.responses import EVENT
+from gms.model.formulas.calls import baseline_strata, several_responses
 from gms.model.formulas.columns import Column, check_not_numbers
 from gms.model.formulas.encoder import Encoder, labels_of, sources, within_reach
 from gms.model.formulas.expressions import Expression
@@ -20,7 +24,7 @@ from gms.model.formulas.names import Namespace
 from gms.model.formulas.parts import Parts
 from gms.model.formulas.syntax import sides
 from gms.model.inputs.absorbed import read_absorbed
-from gms.model.inputs.arrays import LabelledDesign, check_finite, complete_rows
+from gms.model.inputs.arrays import LabelledDesign, check_column, check_finite, complete_rows
 from gms.model.inputs.new_rows import NewRows, complete_table
 from gms.model.inputs.regression import RegressionReader, read_regression
 from gms.model.inputs.sampling import SamplingOptions
@@ -48,10 +52,11 @@ def read_formula(
     formula: str,
     data: Any,
     scope: Mapping[str, Any],
-    loss: str | Loss = "linear",
+    loss: str | Loss | Cox = "linear",
     penalty: ElasticNet | Penalty | None = None,
     offset: Any = None,
     device: Device | None = None,
+    trials: Any = None,
     **sampling: Any,
 ) -> Specification:
     """`scope` holds the caller's variables. All inputs lose the same rows."""
@@ -63,17 +68,25 @@ def read_formula(
     shift, offset = (offset, None) if isinstance(offset, str) else (None, offset)
     names, index = [str(name) for name in column_names(data)], row_labels(data)
     named = options.named(names)
+    if isinstance(trials, str):
+        check_column("trials", trials, names)
+        named.append(trials)
+    by_row, family = (
+        {"offset": offset, "trials": None if isinstance(trials, Real) else trials},
+        family_of(loss),
+    )
+    levelled = bool(family and family.instead_of_intercept)
     # A first reading finds the columns to fetch. Only with their length is the second complete.
-    encoder = _encoder(formula, shift, Namespace(names, scope))
+    encoder = _encoder(formula, shift, Namespace(names, scope), levelled)
     wanted = {*sources(encoder.expressions), *named}
     table = as_table(data, wanted).rename(columns=str)
     if any(one.context or one.lags for one in encoder.expressions):
         namespace = Namespace(names, scope, len(table), index)
-        encoder = _encoder(formula, shift, namespace)
+        encoder = _encoder(formula, shift, namespace, levelled)
         outside = {name: column.array for name, column in namespace.outside.items()}
         table = pd.concat([table, pd.DataFrame(outside, table.index)], axis=1)
 
-    extras = options.in_table(table, names) | {"offset": offset}
+    extras = options.in_table(table, names) | by_row
     rows, extras, kept = complete_rows(encoder.inputs(table), extras, table, index)
     if not kept.any():
         raise InputError(
@@ -82,16 +95,23 @@ def read_formula(
     _check_text(encoder, rows)
     (values, y), extras = encoder.arrays(rows, extras)
     if not (terms := list(encoder.origins)):
-        raise InputError("The formula has no terms. For a mean alone, write y ~ 1.")
+        remedy = (
+            "This model needs one."
+            if encoder.implicit_intercept
+            else "For a mean alone, write y ~ 1."
+        )
+        raise InputError("The formula has no terms. " + remedy)
     check_finite("The design", values, terms)
     origins = list(encoder.origins.values())
     design = LabelledDesign(values, terms, origins, partial(encoder.rounding, rows))
-    offset = extras.pop("offset", None)
+    offset, trials = extras.pop("offset", None), extras.pop("trials", trials)
     if encoder.instruments:  # their design is encoder.instruments.design(rows)
         raise InputError("There is no estimator with instruments. Take the brackets out.")
-    read: Callable[..., Specification] = read_regression
-    if encoder.absorbed:
+    read: Callable[..., Specification] = partial(read_regression, trials=trials)
+    if encoder.absorbed and trials is None:
         read = partial(read_absorbed, absorb=labels_of(encoder.absorbed, rows))
+    elif encoder.absorbed:
+        raise InputError("Effects are not absorbed for binomial data. Add them as terms: C(firm).")
     found = read(design, y, options.with_rows(extras), loss, penalty, offset, device)
     for expression in encoder.expressions:
         expression.seal()
@@ -115,7 +135,8 @@ def columns_in(formula: str, names: list[str]) -> tuple[list[str], set[str]]:
     return sources(expressions), {match[match.lastindex or 0] for match in matches}
 
 
-def _encoder(formula: str, offset: str | None, names: Namespace) -> Encoder:
+def _encoder(formula: str, offset: str | None, names: Namespace, levelled: bool = False) -> Encoder:
+    """A model is `levelled` if something of its own takes the place of an intercept."""
     parts, shift = Parts.of(formula), None
     if offset is not None:
         shift = names.column(offset) if offset in names.columns else names.expression(offset)
@@ -123,7 +144,7 @@ def _encoder(formula: str, offset: str | None, names: Namespace) -> Encoder:
     taken = sources(chain(*absorbed.values()))
     encoder = _plain_encoder(parts.main, names, taken)
     encoder.offset, encoder.absorbed = shift, absorbed
-    encoder.implicit_intercept = bool(absorbed)
+    encoder.implicit_intercept = levelled or bool(absorbed)
     if parts.instruments is not None:
         if _has_dot(parts.main) or _has_dot(parts.instruments):
             raise InputError("A formula with instruments must name its terms, without a dot.")
@@ -137,23 +158,26 @@ def _plain_encoder(formula: str, names: Namespace, taken: list[str]) -> Encoder:
     """For a response and terms alone. A dot does not stand for the columns that are `taken`."""
     left, right = sides(formula, list(names.columns))
     parts = left[0].factors
+    response: Expression | dict[str, Expression]
     if len(parts) == 1 and parts[0].eval_method.value != "literal":
-        response = _expression(parts[0], names)
+        response = several_responses(parts[0], names) or _expression(parts[0], names)
     else:
         spelt = (f"`{p.expr}`" if p.eval_method.value == "lookup" else p.expr for p in parts)
         response = names.expression(" * ".join(f"({part})" for part in spelt))
+    encoder, terms = Encoder([], {}, response), list(right)
+    survival = isinstance(response, dict) and EVENT in response
+    encoder.strata = baseline_strata(terms, names)[1] if survival else []
     if _has_dot(formula):
         # formulaic's dot would take in a response that is inside Q() or a transform.
-        used = {*response.sources(), *taken}
-        right = sides(formula, [name for name in names.columns if name not in used])[1]
+        used = {*sources(encoder.expressions), *taken}
+        terms = list(sides(formula, [name for name in names.columns if name not in used])[1])
+    terms = baseline_strata(terms, names)[0] if survival else terms
     factors = {
-        f.expr: f for term in right for f in term.factors if f.eval_method.value != "literal"
+        f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"
     }
-    return Encoder(
-        [tuple(factor.expr for factor in term.factors) for term in right],
-        {text: _expression(factor, names) for text, factor in factors.items()},
-        response,
-    )
+    encoder.terms = [tuple(factor.expr for factor in term.factors) for term in terms]
+    encoder.factors = {text: _expression(factor, names) for text, factor in factors.items()}
+    return encoder
 
 
 def _effects(text: str, names: Namespace) -> dict[str, list[Expression]]:
@@ -175,6 +199,6 @@ def _has_dot(formula: str) -> bool:
 
 def _check_text(encoder: Encoder, rows: pd.DataFrame) -> None:
     """Text that stands in the formula as it is, or only lagged, becomes a factor."""
-    for one in [encoder.response, *encoder.factors.values()]:
+    for one in [*encoder.responses, *encoder.factors.values()]:
         if one.text in rows and (column := Column.of(one.text, rows[one.text])).kind == "text":
             check_not_numbers(one.text, column.read(one.text, rows[one.text]))

@@ -55,6 +55,12 @@ class Namespace:
         expression.code = ast.unparse(_Rewriter(self, expression, tree).visit(tree))
         return expression
 
+    def argument(self, tree: ast.expr) -> Expression:
+        """An argument of a call that is not run. A column stays bare, so it may hold labels."""
+        text = ast.unparse(tree)
+        name = _Rewriter(self, Expression(text, None, []), tree).column_name(tree)
+        return self.expression(text, tree) if name is None else self.column(name)
+
     def absent(self, name: str, text: str) -> InputError:
         return InputError(
             f"The table has no column {name!r}; it has {listed(self.columns, 50)}." + hint(text)
@@ -95,7 +101,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit(self, node: Any, *, stored: bool = False, rows: bool = True) -> Any:
         """`stored` asks for a column's own type. Without `rows`, the caller's value is a whole."""
-        if (name := self._column_name(node)) is not None:
+        if (name := self.column_name(node)) is not None:
             return self._input(name, stored)
         if self._is_callers(node):
             source = ast.unparse(node)
@@ -181,14 +187,14 @@ class _Rewriter(ast.NodeTransformer):
         steps = self._run(given[1]) if len(given) == 2 else 1
         if len(given) not in (1, 2) or not isinstance(steps, int | np.integer):
             raise InputError(f"{name!r} needs a column and a whole number of rows: lag(x, 1).")
-        if (column := self._column_name(given[0])) is not None:
+        if (column := self.column_name(given[0])) is not None:
             inner = self.names.column(column)
         else:
             inner = self.names.expression(ast.unparse(given[0]), given[0])
         self.expression.lags[name] = inner, int(steps)
         return name
 
-    def _column_name(self, node: ast.AST) -> str | None:
+    def column_name(self, node: ast.AST) -> str | None:
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
             return self.names.column(str(self._run(node.args[0]))).text
         # A name may have dots, as R's do.
@@ -218,7 +224,7 @@ class _Rewriter(ast.NodeTransformer):
         if value is FUNCTIONS.get(root.id, self) or (called and (code or root.id in FUNCTIONS)):
             return False
         return not any(
-            getattr(part, "id", None) in self.bound or self._column_name(part) is not None
+            getattr(part, "id", None) in self.bound or self.column_name(part) is not None
             for part in ast.walk(node)
         )
 

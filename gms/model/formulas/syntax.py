@@ -31,13 +31,12 @@ HINTS = {
     r"\boffset\(": "Take the offset out of the formula, and pass it as "
     + keyword("offset", "log(time)")
     + ".",
-    r"\bcbind\(": "For cbind(successes, failures), give each group a row of each, with the "
-    "response as 1 and 0, and pass the counts as " + keyword("frequency") + ".",
+    r"~.*\b(cbind|Surv)\(": "cbind() and Surv() must be the whole response.",
     r"\b(cluster|strata)\(": "To resample by groups, pass them as "
     + keyword("cluster")
     + " or "
     + keyword("strata")
-    + ".",
+    + ". Only a Cox model takes strata() as a term.",
     r"\([^()|]*\|[^()|]*\)": "There are no random effects: pass the groups as "
     + keyword("cluster")
     + ".",

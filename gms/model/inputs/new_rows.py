@@ -15,6 +15,7 @@ from gms.basics.rows import as_pandas, new_table, row_labels
 from gms.model.inputs.arrays import check_same_order, complete_rows, numbers
 from gms.model.inputs.sampling import row_weights
 from gms.objectives.base import Objective
+from gms.objectives.families.outputs import Outputs
 
 
 @dataclass(eq=False, kw_only=True)
@@ -25,6 +26,8 @@ class RowReader(ABC):
     has_offset: bool = False
     # Makes the design for a table of new rows, where the terms are not simply its columns.
     encoder: Callable[[Any], np.ndarray] | None = None
+    # What the model predicts, where that is more than the inverse link of design times terms.
+    outputs: Outputs | None = None
 
     def __call__(
         self, like: Objective, *data: Any, weights: Any, offset: Any

@@ -10,9 +10,12 @@ import torch
 from gms.basics.capabilities import Capability
 from gms.basics.devices import Device, as_device, precise_device
 from gms.basics.errors import InputError, check_choice, keyword, listed
-from gms.basics.rows import Rows, unboxed
-from gms.designs.blocks import as_matrix, on_device
-from gms.losses import NAMED_LOSSES, Loss
+from gms.basics.rows import Rows
+from gms.designs.blocks import as_matrix, materialised, on_device
+from gms.losses import NAMED_LOSSES, Cox, Loss
+from gms.model.families import NAMED_FAMILIES, family_of
+from gms.model.families.base import Built, Family, Inputs
+from gms.model.families.responses import read_grouped, read_response
 from gms.model.inputs.arrays import (
     LabelledDesign,
     check_same_order,
@@ -31,16 +34,27 @@ from gms.weight_map import named_columns
 
 @dataclass(eq=False, kw_only=True)
 class RegressionReader(RowReader):
-    loss: Loss
+    loss: Loss | Family
+    # The design's columns.
     terms: tuple[str, ...]
     # The user's labels for a failure and for a success, if the response had two.
-    labels: list[Any] | None
+    labels: list[Any] | None = None
+    grouped: bool = False
 
     def arrays(self, data: tuple[Any, ...], offset: Any) -> list[np.ndarray]:
+        if self.grouped:
+            raise InputError(
+                "Further rows cannot be added to grouped binomial data. Give each trial a row."
+            )
         if len(data) != 2:
             raise InputError("New rows come as two arrays, X and y.")
         labelled, loss = isinstance(data[0], pd.DataFrame | pd.Series), self.loss
         design = named_columns(data[0] if labelled else numbers("X", data[0]), self.terms)
+        if isinstance(loss, Family):
+            assert self.outputs is not None
+            shift = next(map(torch.from_numpy, _offsets(offset, len(design))), None)
+            found = loss.on_rows(self.outputs, torch.from_numpy(design), data[1], shift)
+            return [materialised(array).numpy() for array in found.data]
         y = one_per_row("y", data[1], len(design))
         if self.labels is not None:
             column = pd.Series(y)
@@ -59,80 +73,81 @@ def read_regression(
     X: Any,
     y: Any,
     options: SamplingOptions,
-    loss: str | Loss = "linear",
+    loss: str | Loss | Cox = "linear",
     penalty: ElasticNet | Penalty | None = None,
     offset: Any = None,
     device: Device | None = None,
+    trials: Any = None,
 ) -> Specification:
     """X is as the user gave it, or the `LabelledDesign` of a formula."""
     if y is None:
         raise InputError("The response is missing: write Model(X, y), or use Model.from_formula.")
-    if not isinstance(loss, Loss):
-        check_choice("loss", loss, NAMED_LOSSES)
-        loss = NAMED_LOSSES[loss]
-    check_same_order(X=X, y=y, offset=offset, **options.by_row)
+    if not isinstance(loss, Loss | Cox):
+        check_choice("loss", loss, [*NAMED_LOSSES, *NAMED_FAMILIES])
+    kind = family_of(loss) or (loss if isinstance(loss, Loss) else NAMED_LOSSES[str(loss)])
+    binary = isinstance(kind, Loss) and kind.binary
+    if trials is not None and not binary:
+        raise InputError(keyword("trials") + " goes with " + keyword("loss", "logistic") + ".")
+    columns = dict(enumerate(y)) if isinstance(y, tuple) and len(y) <= 3 else {"": y}
+    responses = {f"y{place}": column for place, column in columns.items()}
+    check_same_order(X=X, **responses, offset=offset, trials=trials, **options.by_row)
     design = X if isinstance(X, LabelledDesign) else design_matrix(X)
-    sampling = options.read(len(design.values))
-    response, labels = _response(y, loss, used := sampling.mass > 0)
-    data = [response, *_offsets(offset, len(used))]
-    if loss.binary and options.frequency is not None and ((response > 0) & (response < 1)).any():
-        raise InputError(
-            "frequency counts identical rows, so with shares as the response it would hide "
-            "the binomial noise. Give each group two rows, successes and failures, each "
-            "with its own frequency."
-        )
-    matrix = as_matrix(design.values)
-    check_rank(design, matrix, used, penalty, Capability.SMOOTH in loss.capabilities)
-
-    device = as_device(device or (X.device if isinstance(X, torch.Tensor) else "cpu"))
-    home, terms = precise_device(device), design.terms
-    tensors = [torch.from_numpy(array).to(home) for array in data]
-    objective = Regression.of(loss, on_device(matrix, home), *tensors)
-    title = f"{loss.name[0].upper()}{loss.name[1:]} loss"
-    title += f" ({loss.eta:g})" if isinstance(loss.eta, float) else ""
-    title += f", success is {str(labels[1])!r}" if labels else ""
+    n_rows, matrix = len(design.values), as_matrix(design.values)
+    grouped = read_grouped(y, trials, options, n_rows) if binary else None
+    y, sampling = grouped or (y, options.read(n_rows))
+    shift = next(map(torch.from_numpy, _offsets(offset, n_rows)), None)
+    given = Inputs(design, matrix, y, shift, sampling, penalty)
     reader = RegressionReader(
         weighted=options.weighted,
         has_offset=offset is not None,
-        loss=loss,
-        terms=tuple(terms),
-        labels=labels,
+        loss=kind,
+        terms=tuple(design.terms),
+        grouped=grouped is not None,
     )
-    start = tensors[0].new_zeros(len(terms))
+    if isinstance(kind, Family):
+        check_rank(
+            design,
+            matrix,
+            sampling.mass > 0,
+            penalty,
+            kind.takes_penalty,
+            kind.instead_of_intercept,
+        )
+        built = kind.build(given)
+        reader.outputs = built.outputs
+    else:
+        built, reader.labels = _plain(given, kind, options.frequency is not None, reader.grouped)
+
+    device = as_device(device or (X.device if isinstance(X, torch.Tensor) else "cpu"))
+    objective, home = built.objective, precise_device(device)
+    if home.type != "cpu":
+        objective = objective.with_data([on_device(array, home) for array in objective.data])
     rows = Rows(X.index, np.ones(len(X), dtype=bool)) if isinstance(X, pd.DataFrame) else None
-    return Specification(objective, start, terms, sampling, title, reader, penalty, device, rows)
+    parts = objective, built.start.to(home), built.terms, sampling, built.title, reader
+    return Specification(*parts, built.penalty, device, rows, columns=built.columns)
+
+
+def _plain(
+    given: Inputs, loss: Loss, counted: bool, grouped: bool
+) -> tuple[Built, list[Any] | None]:
+    """A regression of one predictor and one response, and the labels if that is binary."""
+    used, terms = given.sampling.mass > 0, given.design.terms
+    response, labels = (given.y, None) if grouped else read_response(given.y, loss, used)
+    if loss.binary and counted and not grouped and ((response > 0) & (response < 1)).any():
+        raise InputError(
+            "frequency counts identical rows, so with shares as the response it would hide "
+            "the binomial noise. Give the successes with " + keyword("trials") + ", or give each "
+            "group two rows, successes and failures, each with its own frequency."
+        )
+    smooth = Capability.SMOOTH in loss.capabilities
+    check_rank(given.design, given.matrix, used, given.penalty, smooth)
+    objective = Regression.of(loss, given.matrix, torch.from_numpy(response), given.offset)
+    title = f"{loss.name[0].upper()}{loss.name[1:]} loss"
+    title += f" ({loss.eta:g})" if isinstance(loss.eta, float) else ""
+    title += f", success is {str(labels[1])!r}" if labels else ""
+    start = objective.response.new_zeros(len(terms))
+    return Built(objective, start, terms, title, None, given.penalty), labels
 
 
 def _offsets(offset: Any, n_rows: int) -> list[np.ndarray]:
     return [] if offset is None else [numbers("offset", one_per_row("offset", offset, n_rows))]
-
-
-def _response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, list[Any] | None]:
-    """The response as numbers, and if it is binary, its labels for a failure and a success."""
-    column = unboxed(pd.Series(one_per_row("y", values, len(used))))
-    name = "The response" + ("" if column.name is None else f" {column.name!r}")
-    labels = None
-    if loss.binary and not column.isna().any():
-        levels = pd.Categorical(column).remove_unused_categories().categories
-        numeric = pd.api.types.is_numeric_dtype(column)
-        if len(levels) == 2 and (not numeric or set(levels) in ({0, 1}, {1, 2}, {-1, 1})):
-            labels, column = list(levels), column == levels[1]
-        elif not numeric:
-            raise InputError(f"{name} must have two levels, but has {listed(levels)}.")
-    two_labels = not pd.api.types.is_numeric_dtype(column) and column.nunique() == 2
-    if two_labels and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
-        raise InputError(
-            f"{name} is not numeric, but has two labels. Use " + keyword("loss", "logistic") + "."
-        )
-    y = numbers(name, column)
-    if not (accepted := loss.accepts(torch.from_numpy(y)).numpy()).all():
-        row = int(accepted.argmin())
-        raise InputError(
-            f"{name} is {y[row]:g} in the row labelled {column.index[row]}"
-            f"{', which is negative' if y[row] < 0 else ''}: "
-            f"outside the range of the {loss.name} loss, which needs values that are "
-            f"{loss.response_rule}. Correct the data or choose another loss."
-        )
-    if np.ptp(y[used]) == 0:
-        raise InputError(f"{name} is constant, so there is nothing to estimate.")
-    return y, labels

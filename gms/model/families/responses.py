@@ -1,0 +1,127 @@
+"""A response of one column, and one of successes among several trials."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from gms.basics.errors import InputError, keyword, listed
+from gms.basics.rows import unboxed
+from gms.losses import Loss
+from gms.model.inputs.arrays import numbers, one_per_row, plain, row_name
+from gms.model.inputs.sampling import Sampling, SamplingOptions, row_weights
+
+MORE_LEVELS = "For categories, use " + keyword("loss", "multinomial") + " or "
+MORE_LEVELS += keyword("loss", "ordinal") + "."
+# The names that a formula gives the columns of cbind(), and the last column of Surv().
+BINOMIAL, EVENT = ["successes", "failures"], "event"
+
+
+def one_column(values: Any, n_rows: int) -> pd.Series:
+    if (table := several_columns(values, n_rows)) is not None:
+        if EVENT in table:
+            raise InputError("A time to an event needs " + keyword("loss", "cox") + ".")
+        if list(table) == BINOMIAL:
+            raise InputError("Successes and failures need " + keyword("loss", "logistic") + ".")
+    return unboxed(pd.Series(one_per_row("y", values, n_rows)))
+
+
+def several_columns(values: Any, n_rows: int) -> pd.DataFrame | None:
+    """A table, a matrix or a tuple of columns as a new table. None for anything else."""
+    values = plain(values)
+    if isinstance(values, tuple) and len(values) != n_rows and np.ndim(plain(values[0])) == 1:
+        columns = (pd.Series(one_per_row("y", one, n_rows)).array for one in values)
+        return pd.DataFrame(dict(enumerate(columns)))
+    if np.ndim(values) != 2 or np.shape(values)[1] < 2:
+        return None
+    if len(values) != n_rows:
+        raise InputError(f"Mismatched lengths: y has {len(values)} rows, not {n_rows}.")
+    return pd.DataFrame(values).copy()
+
+
+def response_name(column: pd.Series) -> str:
+    return "The response" + ("" if column.name is None else f" {column.name!r}")
+
+
+def read_response(values: Any, loss: Loss, used: np.ndarray) -> tuple[np.ndarray, list[Any] | None]:
+    """The response as numbers, and if it is binary, its labels for a failure and a success."""
+    column, labels = one_column(values, len(used)), None
+    name = response_name(column)
+    if loss.binary and not column.isna().any():
+        levels = pd.Categorical(column).remove_unused_categories().categories
+        numeric = pd.api.types.is_numeric_dtype(column)
+        if len(levels) == 2 and (not numeric or set(levels) in ({0, 1}, {1, 2}, {-1, 1})):
+            labels, column = list(levels), column == levels[1]
+        elif not numeric:
+            raise InputError(
+                f"{name} must have two levels, but has {listed(levels)}. " + MORE_LEVELS
+            )
+    n_labels = 0 if pd.api.types.is_numeric_dtype(column) else column.nunique()
+    if n_labels > 1 and pd.to_numeric(column.astype(object), errors="coerce").isna().all():
+        two = "two labels. Use " + keyword("loss", "logistic") + "."
+        raise InputError(
+            f"{name} is not numeric, but has "
+            + (two if n_labels == 2 else "labels. " + MORE_LEVELS)
+        )
+    y = numbers(name, column)
+    if not (accepted := loss.accepts(torch.from_numpy(y)).numpy()).all():
+        row = int(accepted.argmin())
+        raise InputError(
+            f"{name} is {y[row]:g} in the row labelled {column.index[row]}"
+            f"{', which is negative' if y[row] < 0 else ''}: "
+            f"outside the range of the {loss.name} loss, which needs values that are "
+            f"{loss.response_rule}. Correct the data or choose another loss."
+        )
+    if np.ptp(y[used]) == 0:
+        raise InputError(f"{name} is constant, so there is nothing to estimate.")
+    return y, labels
+
+
+def read_grouped(
+    y: Any, trials: Any, options: SamplingOptions, n_rows: int
+) -> tuple[np.ndarray, Sampling] | None:
+    """Each row's share of successes, weighted by its trials. None if rows are single trials."""
+    table = several_columns(y, n_rows)
+    paired = table is not None and table.shape[1] == 2 and EVENT not in table
+    if trials is None and not paired:
+        return None
+    if table is not None and paired:
+        if trials is not None:
+            raise InputError("Give successes and failures, or " + keyword("trials") + ", not both.")
+        column = table.iloc[:, 0]
+        successes = _counts("The number of successes", column)
+        totals = successes + _counts("The number of failures", table.iloc[:, 1])
+    else:
+        column = one_column(y, n_rows)
+        successes = _counts("With trials, the response counts successes. It", column)
+        trials = np.full(n_rows, trials) if np.isscalar(trials) else trials
+        totals = _counts("trials", one_per_row("trials", trials, n_rows))
+    if (excess := successes > totals).any():
+        row = int(excess.argmax())
+        raise InputError(
+            f"There are {successes[row]:g} successes in {totals[row]:g} trials, in "
+            f"{row_name(column, row)}. Correct the data."
+        )
+    if not totals.all():  # a group of nobody is not an observation
+        counts = row_weights("frequency", options.frequency, n_rows)
+        options = replace(options, frequency=counts * (totals > 0))
+    sampling = options.read(n_rows)
+    mass, shares = sampling.mass * totals, successes / totals.clip(min=1)
+    if shares[mass > 0].max() == 0 or shares[mass > 0].min() == 1:
+        raise InputError("Every trial has the same outcome, so there is nothing to estimate.")
+    notes = (f"{(totals * sampling.frequency)[mass > 0].sum():,.0f} trials", *sampling.notes)
+    return shares, replace(sampling, mass=mass / mass.sum(), notes=notes, mean_trials=mass.sum())
+
+
+def _counts(name: str, values: Any) -> np.ndarray:
+    given = numbers(name, values)
+    # A share times its trials may miss a whole number by rounding.
+    if (wrong := (given < 0) | (np.abs(given - given.round()) > 1e-6 * (1 + given))).any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{name} is {given[row]:g} in {row_name(values, row)}, and must be a whole number of "
+            "zero or more."
+        )
+    return given.round()
