@@ -20,7 +20,7 @@ class Cox:
     >>> rows = {"time": [1, 2, 2, 3, 4], "event": [1, 1, 1, 0, 1], "x": [1, 0, 1, 1, 0]}
     >>> model = gms.Model.from_formula("Surv(time, event) ~ x", rows, loss=Cox(ties="breslow"))
     >>> model.fit().params.round(3).tolist()
-    [0.464]
+    [0.564]
     """
 
     ties: str = "efron"

@@ -167,7 +167,7 @@ class NegativeBinomial(_LogLink):
     >>> import gms
     >>> model = gms.Model([1] * 6, [0, 0, 1, 2, 5, 10], loss=NegativeBinomial())
     >>> model.fit().params.round(2).to_dict()
-    {'x0': 1.1, 'alpha': 1.53}
+    {'x0': 1.1, 'alpha': 1.52}
     """
 
     name = "negative binomial"

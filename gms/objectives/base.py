@@ -156,12 +156,9 @@ class Objective(ABC):
         rows = self.scores(theta, eta)
         return rowwise(lambda block: torch.cat([block, block @ bread], dim=1).square_(), rows)
 
-    def out_of_range(self, theta: Tensor) -> Tensor | None:
-        """If terms have a range, which of (..., p) lie outside it: the minimum is on its edge."""
+    def on_boundary(self, theta: Tensor) -> tuple[Tensor, str] | None:
+        """Which of (..., p) minima lie beyond a term's range, and what to say. None if none do."""
         return None
-
-    def check_fit(self, theta: Tensor) -> None:  # noqa: B027
-        """Refuse a full-data minimum that is no estimate."""
 
     def check_estimate(self, theta: Tensor, se: Tensor, eta: float | None = None) -> None:  # noqa: B027
         """Warn if the loss knows a reason to doubt these standard errors."""

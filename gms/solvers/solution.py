@@ -41,6 +41,13 @@ class Solution:
         params = like.new_full((n_draws, *like.shape), torch.nan)
         return cls(params, status, status.new_zeros(like.shape[-1]))
 
+    def refusing(self, found: tuple[Tensor, str] | None) -> "Solution":
+        """Itself, with no estimate for the solves that are marked, and the reason for that."""
+        if found is not None:
+            self.params[found[0]], self.status[found[0]] = torch.nan, Status.UNIDENTIFIED
+            self.error = self.error or found[1]
+        return self
+
     def __setitem__(self, where: object, part: "Solution") -> None:
         self.params[where], self.status[where] = part.params, part.status  # type: ignore[index]
         self.undetermined += part.undetermined

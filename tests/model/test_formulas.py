@@ -250,7 +250,7 @@ def test_a_lag_never_jumps_a_missing_row(frame):
         ("y ~ splines::ns(x, 3)", "cr"),
         ("y ~ cr(x, df=3)", "constraints='center'"),
         ("count ~ x + offset(log(z))", "offset="),
-        ("cbind(event, times) ~ x", "frequency="),
+        ("cbind(event, times) ~ x", "logistic"),
         ("y ~ as.factor(times)", r"C\(x\)"),
         ("y ~ poly(x, 2, raw=TRUE)", "True"),
         ("y ~ poly(x, z)", "one column"),

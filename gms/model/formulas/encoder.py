@@ -116,6 +116,9 @@ class Encoder:
             raise InputError(f"The new rows have missing values in {listed(gaps.index[gaps])}.")
         return labels_of(effects, inputs)
 
+    def strata_of(self, new_rows: Any) -> pd.Series:
+        return self.labels({"strata": self.strata}, new_rows)["strata"]
+
     def rounding(self, rows: pd.DataFrame, some: np.ndarray) -> np.ndarray | None:
         """How `some` rows of the design move when rounded inputs move by about their rounding."""
         moved = {name: jittered(column) for name, column in rows.items()}

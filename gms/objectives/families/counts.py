@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gms.basics.coordinates import Coordinates
-from gms.basics.errors import SeparationError, keyword
+from gms.basics.errors import keyword
 from gms.designs.blocks import Matrix, rowwise
 from gms.designs.design import Design
 from gms.losses.glm import NegativeBinomial
@@ -52,12 +52,12 @@ class OverdispersedRegression(PredictorObjective):
         centre = torch.cat([guess.params(point[0]), alpha[0]])
         return Coordinates(centre, torch.block_diag(guess.basis, alpha))
 
-    def out_of_range(self, theta: Tensor) -> Tensor:
-        return pad(theta[..., -1:] <= 0, (theta.shape[-1] - 1, 0))
+    def on_boundary(self, theta: Tensor) -> tuple[Tensor, str] | None:
+        return alpha_on_boundary(theta)
 
-    def check_fit(self, theta: Tensor) -> None:
-        if self.out_of_range(theta).any():
-            raise SeparationError(
-                "'alpha' is at its boundary of zero: the counts vary no more than Poisson's do, "
-                "and that is then the best fit. Use " + keyword("loss", "poisson") + "."
-            )
+
+def alpha_on_boundary(theta: Tensor) -> tuple[Tensor, str] | None:
+    if not (beyond := theta[..., -1] <= 0).any():
+        return None
+    cause = "'alpha' is at its boundary of zero, since the counts vary no more than Poisson's do. "
+    return beyond, cause + "Use " + keyword("loss", "poisson") + "."

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
 from typing import Any
 
 import numpy as np
@@ -121,11 +120,11 @@ class PartialLikelihood(Objective):
         exposed -= sets.while_at_risk(hazard * means, steps.gone)
         return own.addcmul_(exposed, risk / torch.where(mass > 0, mass, 1)).T.contiguous()
 
-    def hazards(self, theta: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The hazard at each event time, (B, times), of a row with the (B, 1) linear predictor."""
+    def hazards(self, theta: Tensor, weights: Tensor) -> Tensor:
+        """The hazard at each event time, (B, times), of a row whose linear predictor is zero."""
         steps = self._steps(theta, weights)[1]
         hazards = self.sets.by_time(steps.weight / steps.risk)
-        return hazards[:, :-1], self._predictor(theta, weights)[1]
+        return hazards[:, :-1] * (-self._predictor(theta, weights)[1]).exp()
 
     def in_coordinates(self, coordinates: Coordinates) -> "PartialLikelihood":
         offset = self.design.predictor(coordinates.centre[None], self.offset)[0]

@@ -17,12 +17,12 @@ class Outputs(ABC):
 
     columns: tuple[str, ...]
 
-    def labels(self, scale: str) -> tuple[Any, ...] | None:
-        """The categories that each row has a value for, or None if it has just one value."""
-        return None
+    def levels_of(self, rows: list[Any], scale: str) -> dict[str, Any]:
+        """The levels of the predictions' index, in the order of their axes."""
+        return {"row": rows}
 
     def predictors(self, theta: Tensor, design: Tensor, offset: Tensor) -> Tensor:
-        """The values on the link scale, (B, rows, labels)."""
+        """The values on the link scale, (B, rows, ...)."""
         return (theta[:, : len(self.columns)] @ design.T + offset)[..., None]
 
     @abstractmethod
@@ -57,8 +57,8 @@ class Chances(Outputs):
 
 
 class MultinomialChances(Chances):
-    def labels(self, scale: str) -> tuple[Any, ...]:
-        return self.levels if scale == "response" else self.levels[1:]
+    def levels_of(self, rows: list[Any], scale: str) -> dict[str, Any]:
+        return {"row": rows, "category": self.levels if scale == "response" else self.levels[1:]}
 
     def predictors(self, theta: Tensor, design: Tensor, offset: Tensor) -> Tensor:
         return design @ theta.unflatten(1, (-1, len(self.columns))).mT
@@ -70,8 +70,8 @@ class MultinomialChances(Chances):
 
 
 class OrdinalChances(Chances):
-    def labels(self, scale: str) -> tuple[Any, ...] | None:
-        return self.levels if scale == "response" else None
+    def levels_of(self, rows: list[Any], scale: str) -> dict[str, Any]:
+        return {"row": rows, "category": self.levels} if scale == "response" else {"row": rows}
 
     def unbounded(self, theta: Tensor, design: Tensor, offset: Tensor) -> Tensor:
         cuts = theta[:, None, len(self.columns) :] - self.predictors(theta, design, offset)
@@ -81,3 +81,31 @@ class OrdinalChances(Chances):
         inside = pad(at_most, (0, 1)) + pad(above, (1, 0)) + pad(between, (1, 1))
         middle = torch.logaddexp(at_most[..., :-1], above[..., 1:])
         return inside - torch.cat([above[..., :1], middle, at_most[..., -1:]], -1)
+
+
+@dataclass(frozen=True)
+class SurvivalChances(Outputs):
+    """After the slopes, theta has each stratum's cumulative hazards at the columns' `means`.
+
+    The design's last column is the number of a row's stratum. The link is log(-log(survival)).
+    """
+
+    means: tuple[float, ...]
+    times: tuple[float, ...]
+
+    def levels_of(self, rows: list[Any], scale: str) -> dict[str, Any]:
+        return {"time": self.times, "row": rows}
+
+    def predictors(self, theta: Tensor, design: Tensor, offset: Tensor) -> Tensor:
+        slopes, hazards = theta[:, : len(self.means)], theta[:, len(self.means) :]
+        z = slopes @ (design[:, :-1] - design.new_tensor(self.means)).T + offset
+        # Before the first event there is no hazard, and survival is one.
+        logs = hazards.clamp(min=1e-300).log().unflatten(1, (-1, len(self.times)))
+        return logs[:, design[:, -1].long()].mT + z[:, None]
+
+    def unbounded(self, theta: Tensor, design: Tensor, offset: Tensor) -> Tensor:
+        return self.predictors(theta, design, offset)
+
+    @staticmethod
+    def response(unbounded: Tensor) -> Tensor:
+        return (-unbounded.exp()).exp()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.errors import warn
+from gms.basics.errors import SeparationError, warn
 from gms.basics.grid import Setting
 from gms.solvers.base import Solver
 from gms.solvers.fitting import fit_smooth
@@ -32,10 +32,13 @@ class SmoothSolver(Solver):
     @cached_property
     def _coordinates(self) -> list[Coordinates]:
         problem = self.problem
-        return [
+        fits = [
             fit_smooth(problem.objective, problem.mass, setting, problem.start, problem.terms)
             for setting in map(self.setting_at, range(len(problem.grid)))
         ]
+        if found := problem.objective.on_boundary(torch.stack([fit.centre for fit in fits])):
+            raise SeparationError(found[1])
+        return fits
 
     @cached_property
     def fits(self) -> Tensor:
@@ -61,18 +64,21 @@ class SmoothSolver(Solver):
         return Linearisation(scores, self.coordinates(point).basis)
 
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
-        return self._near(point).solve(weights, setting)
+        return self._inside(self._near(point).solve(weights, setting))
 
     def solve_precisely(self, weights: Tensor) -> Solution:
         solution = Solution.blank(len(weights), self.fits)
         for point in range(len(self.fits)):
             setting = self.setting_at(point, len(weights))
             solution[:, point] = self._near(point).solve_precisely(weights, setting)
-        return solution
+        return self._inside(solution)
 
     def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
         setting = self.setting_at(point, len(weights))
-        return self._near(point).solve(weights, setting, start, n_steps)
+        return self._inside(self._near(point).solve(weights, setting, start, n_steps))
+
+    def _inside(self, solution: Solution) -> Solution:
+        return solution.refusing(self.problem.objective.on_boundary(solution.params))
 
     def _near(self, point: int) -> LocalProblem:
         if point not in self._local:

@@ -1,0 +1,61 @@
+"""Predictions that are more than an inverse link: chances of categories, and of surviving."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.basics.devices import check_memory, chunk_size
+from gms.basics.grid import Grid
+from gms.inference.results.predictions import NewRows
+from gms.objectives.families.outputs import Outputs
+from gms.weight_map import Description
+
+
+class OutputRows:
+    """The rows to predict at. Coefficients are (B, G * p), and predictions (B, G * outputs)."""
+
+    def __init__(self, description: Description, rows: Any, scale: str, offset: Any) -> None:
+        outputs: Outputs | None = description.outputs
+        assert outputs is not None
+        plain = replace(
+            description, terms=outputs.columns, grid=Grid(), inverse_link=torch.positive
+        )
+        read = NewRows(plain, rows, scale, offset)
+        self._design, self._offset = torch.from_numpy(read._design), torch.from_numpy(read.offset)
+        self._link = outputs.unbounded if scale == "response" else outputs.predictors
+        self._inverse = outputs.response if scale == "response" else torch.positive
+        self._n_terms, levels = len(description.terms), description.grid.axes
+        levels = levels | outputs.levels_of(list(read.index), scale)
+        # Codes in running order keep the index sorted for pandas, whatever the labels' order.
+        codes = np.indices(list(map(len, levels.values()))).reshape(len(levels), -1)
+        index = pd.MultiIndex(list(levels.values()), codes, names=list(levels))
+        self.index = index if len(levels) > 1 else read.index
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        check_memory(len(values), len(self.index))
+        theta = torch.tensor(values).reshape(-1, self._n_terms)
+        parts = theta.split(chunk_size(len(self.index), theta.device))
+        found = [self._inverse(self.unbounded(part)) for part in parts]
+        return torch.cat(found).reshape(len(values), -1).numpy()
+
+    def unbounded(self, theta: Tensor) -> Tensor:
+        return self._link(theta, self._design, self._offset).flatten(1)
+
+
+class Tangent(NewRows):
+    """`OutputRows` made linear at the estimate, on the scale where a fit's intervals are made."""
+
+    def __init__(self, rows: OutputRows, estimate: np.ndarray) -> None:
+        check_memory(rows._n_terms, len(rows.index))
+        theta = torch.tensor(estimate).reshape(-1, rows._n_terms)
+        slopes = torch.vmap(torch.func.jacfwd(lambda at: rows.unbounded(at[None])[0]))(theta)
+        self._slopes, self.index, self.inverse_link = slopes.numpy(), rows.index, rows._inverse
+        self.offset = rows.unbounded(theta).numpy().ravel() - self.products(estimate[None])[0]
+
+    def products(self, values: np.ndarray) -> np.ndarray:
+        by_point = values.reshape(len(values), len(self._slopes), -1)
+        return np.einsum("bgp,gkp->bgk", by_point, self._slopes).reshape(len(values), -1)
