@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.devices import chunk_size
+from gms.basics.devices import chunk_size, spans
 from gms.basics.errors import ConvergenceError, InputError, option
 from gms.basics.grid import Setting
 from gms.designs.blocks import extremes, in_memory, rowwise
@@ -16,8 +16,9 @@ from gms.solvers.base import MAX_CHUNK, Solver
 from gms.solvers.fitting import fit_smooth, saddle_error, separation_error
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.newton import exceeds
-from gms.solvers.penalised.least_squares import penalised_path
+from gms.solvers.penalised.compiled import CompiledPaths
 from gms.solvers.penalised.proximal_newton import ProximalNewton
+from gms.solvers.penalised.ridge import ridge_path
 from gms.solvers.problem import Problem
 from gms.solvers.solution import Solution, Status
 from gms.solvers.whitening import flat_terms, inverse_root
@@ -54,9 +55,24 @@ class PenalisedSolver(Solver):
 
     @property
     def chunk(self) -> int:
+        return self._newton_chunk if self._compiled is None else min(self._compiled.chunk, MAX_CHUNK)
+
+    @property
+    def _newton_chunk(self) -> int:
         n, p = self.objective.n_rows, len(self.problem.terms)
         cells = n + p * (min(p, 2 * n) if self.penalty.l1_ratio else p)
         return min(chunk_size(cells, self.problem.device), MAX_CHUNK)
+
+    @cached_property
+    def _compiled(self) -> CompiledPaths | None:
+        if not CompiledPaths.serves(self.objective, self.penalty):
+            return None
+        row_variance = self.problem.mass / self.problem.frequency.clamp(min=1)
+        return CompiledPaths(self.objective, self.penalty, self._scales, row_variance)
+
+    @cached_property
+    def _lams(self) -> Tensor:
+        return self.problem.mass.new_tensor([lam for lam, _ in self.problem.grid.points])
 
     @cached_property
     def _null(self) -> Tensor:
@@ -111,7 +127,7 @@ class PenalisedSolver(Solver):
 
     @cached_property
     def fits(self) -> Tensor:
-        solution = self._walk(self.problem.mass[None])
+        solution = self._walk(self.problem.mass[None], precise=True)
         if solution.undetermined.any():
             raise separation_error(self.problem.terms, solution.undetermined)
         if (failed := solution.status[0].nonzero()).numel():
@@ -138,19 +154,41 @@ class PenalisedSolver(Solver):
                     raise saddle_error(terms, flat[0])
 
     def solve_near(self, point: int, weights: Tensor, setting: Setting) -> Solution:
-        start = self._centred(self.fits[point]).expand(len(weights), -1)
-        batch = self._batch(self.problem.normalised(weights))
-        return self._uncentred(batch, *batch.solve(start, setting))
+        return self._solve_near(point, self.problem.normalised(weights), setting, precise=True)
 
-    def solve_path(self, weights: Tensor) -> Solution:
-        if len(self.fits) == 1:
-            return super().solve_path(weights)
-        return self._walk(self.problem.normalised(weights))
+    def _solve_near(self, point: int, weights: Tensor, setting: Setting, precise: bool) -> Solution:
+        assert setting.lam is not None
+        start = self._centred(self.fits[point])
+        points = start.repeat(len(weights), 1)
+        status = points.new_zeros(len(points), dtype=torch.long)
+        flat, solved = torch.zeros_like(points, dtype=torch.bool), status != 0
+        if self._compiled is not None:
+            paths, solved = self._compiled.solve(weights, start, setting.lam, setting.eta, precise)
+            points, solved = paths[:, 0], solved & (setting.lam[:, 0] > 0)
+        for left in self._unsolved(solved):
+            batch = self._batch(weights[left])
+            points[left], status[left] = batch.solve(start.expand(len(left), -1), setting[left])
+            flat[left] = batch.flat
+        return self._uncentred(points, status, flat)
+
+    def solve_path(self, weights: Tensor, precise: bool = False) -> Solution:
+        weights = self.problem.normalised(weights)
+        if len(self.fits) > 1:
+            return self._walk(weights, precise)
+        found = self._solve_near(0, weights, self.setting_at(0, len(weights)), precise)
+        return Solution(found.params[:, None], found.status[:, None], found.undetermined)
+
+    def solve_precisely(self, weights: Tensor) -> Solution:
+        solution = Solution.blank(len(weights), self.fits)
+        for draws in spans(len(weights), self.chunk):
+            solution[draws] = self.solve_path(weights[draws], precise=True)
+        return solution
 
     def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
         batch, setting = self._batch(self.problem.normalised(weights)), self.setting_at
         points, status = batch.solve(self._centred(start), setting(point, len(start)), n_steps)
-        return self._uncentred(batch, points, status.masked_fill(status == Status.NOT_CONVERGED, 0))
+        status = status.masked_fill(status == Status.NOT_CONVERGED, 0)
+        return self._uncentred(points, status, batch.flat)
 
     def coordinates(self, point: int) -> Coordinates:
         if not self.problem.sparse:
@@ -187,26 +225,41 @@ class PenalisedSolver(Solver):
         subgradient = torch.where(strength > 0, -(gradient + smooth)[0] / strength, 0).clamp(-1, 1)
         return Linearisation(scores, root, None, hessian, strength, subgradient)
 
-    def _walk(self, weights: Tensor) -> Solution:
+    def _walk(self, weights: Tensor, precise: bool) -> Solution:
         """Solve at every grid point, from the heaviest penalty down."""
-        grid, batch = self.problem.grid, self._batch(weights)
-        lams = weights.new_tensor([lam for lam, _ in grid.points])
-        points = weights.new_zeros(len(weights), len(grid), len(self.means))
+        points, solved = self._walk_quickly(weights, precise)
         status = points.new_zeros(points.shape[:2], dtype=torch.long)
-        left = torch.arange(len(weights), device=weights.device)
-        if batch.gram is not None and not self.penalty.function:
-            moment = -self.objective.gradient(self._null.expand(len(weights), -1), weights)
-            ratio = self.penalty.l1_ratio
-            points, optimal = penalised_path(batch.gram, moment, batch.scale, lams, ratio)
-            points += self._null
-            left = left[~optimal]
-            batch = self._batch(weights[left]) if len(left) else batch
-        start = self._first.expand(len(left), -1)
-        for point in lams.argsort(descending=True, stable=True).tolist() if len(left) else []:
-            found, state = batch.solve(start, self.setting_at(point, len(left)))
-            points[left, point], status[left, point] = found, state
-            start = torch.where(state[:, None] == Status.CONVERGED, found, start)
-        return self._uncentred(batch, points, status)
+        flat = torch.zeros_like(points[:, 0], dtype=torch.bool)
+        for left in self._unsolved(solved):
+            batch, start = self._batch(weights[left]), self._first.expand(len(left), -1)
+            for point in self._lams.argsort(descending=True, stable=True).tolist():
+                found, state = batch.solve(start, self.setting_at(point, len(left)))
+                points[left, point], status[left, point] = found, state
+                start = torch.where(state[:, None] == Status.CONVERGED, found, start)
+            flat[left] = batch.flat
+        return self._uncentred(points, status, flat)
+
+    def _walk_quickly(self, weights: Tensor, precise: bool) -> tuple[Tensor, Tensor]:
+        """Paths, (B, G, p), by a faster way if there is one, and which draws that has solved."""
+        n_draws, lams = len(weights), self._lams
+        if self.from_gram and not self.penalty.l1_ratio and self.penalty.function is None:
+            gram = self.objective.as_regression().design.gram(weights)
+            moment = -self.objective.gradient_at(self._null[None], weights)
+            points, solved = ridge_path(gram, moment, self.penalty.scale(weights), lams)
+            return points.add_(self._null), solved
+        if self._compiled is None or "eta" in self.problem.grid.axes:
+            points = weights.new_zeros(n_draws, len(lams), len(self.means))
+            return points, weights.new_zeros(n_draws, dtype=torch.bool)
+        falling, order = lams.sort(descending=True)
+        eta = self.setting_at(0, n_draws).eta
+        points, solved = self._compiled.solve(
+            weights, self._null, falling.expand(n_draws, -1), eta, precise
+        )
+        return points if falling.equal(lams) else points[:, order.argsort()], solved
+
+    def _unsolved(self, solved: Tensor) -> tuple[Tensor, ...]:
+        """The draws that are left to proximal Newton, in its own chunks."""
+        return () if solved.all() else (~solved).nonzero()[:, 0].split(self._newton_chunk)
 
     def _batch(self, weights: Tensor) -> ProximalNewton:
         return ProximalNewton(self.objective, self.penalty, self._scales, weights, self.from_gram)
@@ -216,6 +269,6 @@ class PenalisedSolver(Solver):
         points[..., self.intercept] += theta @ self.means
         return points
 
-    def _uncentred(self, batch: ProximalNewton, points: Tensor, status: Tensor) -> Solution:
+    def _uncentred(self, points: Tensor, status: Tensor, flat: Tensor) -> Solution:
         points[..., self.intercept] -= points @ self.means
-        return Solution.of(points, status, batch.flat)
+        return Solution.of(points, status, flat)

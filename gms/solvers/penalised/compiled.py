@@ -1,0 +1,209 @@
+"""Elastic-net regressions on a CPU: torch finds the gradients, and the kernel takes the steps.
+
+There is no line search and no diagnosis here. A draw that does not meet the optimality conditions
+is marked as unsolved, and goes to `ProximalNewton`.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gms.basics.capabilities import Capability
+from gms.basics.devices import chunk_size, spans
+from gms.designs.blocks import extremes
+from gms.objectives.base import Objective
+from gms.penalties import BoundPenalty
+
+# A quadratic's optimality conditions hold to this share of each gradient's sampling noise.
+TOLERANCE = 1e-8
+# Newton's method ends with a step of under this many standard errors, in any direction.
+DRAW_STEP, PRECISE_STEP = 2e-4, 1e-7
+# No term may move a linear predictor by more in that step, as it does on the way to infinity.
+FINAL_SHIFT = 0.01
+MAX_STEPS = 40
+# A Hessian is kept until a linear predictor has moved this far, or steps shrink by less than this.
+MAX_DRIFT, MAX_CONTRACTION = 1.0, 0.2
+# With more terms than this, or than rows, only the Hessian's entries that are needed are found.
+MAX_GRAM_TERMS = 2000
+# Starting threads costs about as much as this many multiplications.
+THREAD_WORK = 2**22
+
+
+class CompiledPaths:
+    """What the chunks of one problem share. `scales` are those of `ProximalNewton`."""
+
+    def __init__(
+        self, objective: Objective, penalty: BoundPenalty, scales: Tensor, row_variance: Tensor
+    ) -> None:
+        self.regression, self.penalty = objective.as_regression(), penalty
+        self.size, self.tolerance = scales[0].numpy(), TOLERANCE * scales[1].numpy()
+        self.row_variance = row_variance
+        n, p = self.regression.matrix.shape
+        dense = isinstance(self.regression.matrix, Tensor)
+        self.implicit = dense and p > min(n, MAX_GRAM_TERMS)
+        # Room for the active terms. A lasso has no more than there are rows.
+        ratio = penalty.l1_ratio
+        self.capacity = min(p, ceil(n * (2 / ratio - 1)) + 1) if ratio else p
+
+    @staticmethod
+    def serves(objective: Objective, penalty: BoundPenalty) -> bool:
+        needs = Capability.REGRESSION | Capability.CONVEX | Capability.STABLE_CURVATURE
+        if penalty.function is not None or not objective.has(needs):
+            return False
+        matrix = objective.as_regression().matrix
+        fits = isinstance(matrix, Tensor) or matrix.shape[1] <= MAX_GRAM_TERMS
+        return fits and matrix.device.type == "cpu"
+
+    @property
+    def chunk(self) -> int:
+        n, p = self.regression.matrix.shape
+        cells, threads = n + p + self.capacity**2, torch.get_num_threads()
+        return threads * max(1, chunk_size(cells, torch.device("cpu")) // threads)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return np.ascontiguousarray(self.regression.matrix[:].numpy().T)[None]
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        """Each column's largest size."""
+        low, high = extremes(self.regression.matrix, self.row_variance > 0)
+        return torch.maximum(-low, high)
+
+    def solve(
+        self, weights: Tensor, start: Tensor, lams: Tensor, eta: Tensor | None, precise: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Estimates, (B, L, p), at falling levels (B, L) from one start; and which draws have them."""
+        quadratics = Quadratics(self, self.penalty.scale(weights))
+        if not self.regression.has(Capability.SQUARED_ERROR):
+            limit = PRECISE_STEP if precise else DRAW_STEP
+            return self._newton(quadratics, weights, start, lams, eta, limit)
+        everyone = torch.arange(len(weights))
+        quadratics.set_hessians(everyone, weights)
+        gradient = self.regression.gradient_at(start[None], weights)
+        # Unpenalised terms count from their start, lest a large intercept's rounding swamp a step.
+        origin = start * ~self.penalty.penalised
+        starts = (start - origin).expand_as(gradient)
+        paths, distances = quadratics.solve(everyone, starts, gradient, lams)
+        return paths.add_(origin), distances.isfinite()
+
+    def _newton(
+        self,
+        quadratics: "Quadratics",
+        weights: Tensor,
+        start: Tensor,
+        lams: Tensor,
+        eta: Tensor | None,
+        limit: float,
+    ) -> tuple[Tensor, Tensor]:
+        """Proximal Newton steps, with each draw's Hessian kept for as long as it serves."""
+        regression, loss, response = self.regression, self.regression.loss, self.regression.response
+        paths = weights.new_zeros(*lams.shape, len(start))
+        points = start.repeat(len(weights), 1)
+        gradients, variance = torch.zeros_like(points), weights.new_zeros(len(weights))
+        # The linear predictors at which the Hessians were found.
+        anchors = torch.full_like(weights, torch.inf)
+        solved = torch.ones(len(weights), dtype=torch.bool)
+        for level in range(lams.shape[1]):
+            live, lam = solved.nonzero()[:, 0], lams[:, level, None]
+            if level:  # the last level's quadratic predicts this one's solution
+                slopes = gradients[live]
+                found, distance = quadratics.solve(live, points[live], slopes, lam[live], True)
+                points[live], solved[live] = found[:, 0], distance.isfinite()
+                live = live[solved[live]]
+            slow, last = torch.zeros_like(live, dtype=torch.bool), torch.inf
+            for _ in range(MAX_STEPS):
+                if not len(live):
+                    break
+                rows = slice(None) if len(live) == len(weights) else live
+                here, own, at = points[live], weights[rows], None if eta is None else eta[rows]
+                z = regression.predictor(here)
+                stale = slow | ((z - anchors[rows]).abs_().amax(1) > MAX_DRIFT)
+                if renew := bool(stale.any()):
+                    anchors[live[stale]] = moved = z[stale]
+                    curvature = loss.curvature(moved, response, None if at is None else at[stale])
+                    curvature = curvature.mul_(own[stale])
+                    quadratics.set_hessians(live[stale], curvature)
+                slopes = loss.slope_(z, response, at)
+                if renew:
+                    noise = slopes[stale].square_().mul_(own[stale]) @ self.row_variance
+                    variance[live[stale]] = noise / curvature.sum(1)
+                gradient = regression.design.transposed_product(slopes.mul_(own))
+                found, distance = quadratics.solve(live, here, gradient, lam[live], True)
+                points[live], gradients[live] = found[:, 0], gradient
+                shift = (found[:, 0] - here).abs_().mul_(self._reach).amax(1)
+                done = (distance <= limit**2 * variance[live]) & (shift <= FINAL_SHIFT)
+                solved[live[distance.isnan()]] = False
+                going = ~done & ~distance.isnan()
+                slow = (distance > MAX_CONTRACTION**2 * last)[going]
+                live, last = live[going], distance[going]
+            solved[live] = False
+            paths[:, level] = points
+        return paths, solved
+
+
+class Quadratics:
+    """A chunk's penalised quadratics, and what the kernel keeps of each from one solve to the next.
+
+    H is a Gram matrix in `matrices`; or where that is implicit, X' diag(`curvatures`) X, and
+    `matrices` holds X' alone. A row of `memos` has the number of active terms, the level whose
+    ridge is in their inverse, and the rounds that its errors have cost.
+    """
+
+    def __init__(self, shared: CompiledPaths, scale: Tensor) -> None:
+        self.shared, ratio = shared, shared.penalty.l1_ratio
+        (n_draws, p), n = scale.shape, shared.regression.n_rows
+        self.matrices = shared.columns if shared.implicit else np.empty((n_draws, p, p))
+        self.curvatures = np.empty((n_draws, n if shared.implicit else 0))
+        self.l1, self.l2 = _array(ratio * scale), _array((1 - ratio) * scale.square())
+        self.inverses = np.empty((n_draws, shared.capacity, shared.capacity))
+        self.orders, self.memos = np.tile(np.arange(p), (n_draws, 1)), np.zeros((n_draws, 3))
+
+    def set_hessians(self, draws: Tensor, curvatures: Tensor) -> None:
+        """From each row's weight times its curvature, (len(draws), n)."""
+        if self.shared.implicit:
+            self.curvatures[draws.numpy()] = curvatures.numpy()
+        else:
+            self.matrices[draws.numpy()] = self.shared.regression.design.gram(curvatures).numpy()
+        self.memos[draws.numpy()] = 0
+
+    def solve(
+        self,
+        draws: Tensor,
+        starts: Tensor,
+        gradients: Tensor,
+        lams: Tensor,
+        screen_only: bool = False,
+    ) -> tuple[Tensor, Tensor]:
+        """The minima, (B, L, p), and the last one's squared distance in H, or NaN for a failure.
+
+        `gradients` become those at the last minimum. With `screen_only`, terms that start far
+        from entering are not looked at again, and the caller's next gradient must check them.
+        """
+        from gms.solvers.penalised import kernel
+
+        shared, p = self.shared, starts.shape[1]
+        paths, distances = np.zeros((*lams.shape, p)), np.empty(len(draws))
+        each = (*map(_array, (draws, starts)), gradients.numpy(), _array(lams), paths, distances)
+        problem = (self.matrices, self.curvatures, self.l1, self.l2, shared.size, shared.tolerance)
+        kept = (self.inverses, self.orders, self.memos)
+
+        def run(part: slice) -> None:
+            kernel.solve(*(array[part] for array in each), screen_only, *problem, *kept)
+
+        threads = min(torch.get_num_threads(), len(draws))
+        if threads < 2 or paths.size * self.matrices.shape[2] < THREAD_WORK:
+            run(slice(None))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run, spans(len(draws), ceil(len(draws) / (8 * threads)))))
+        return torch.from_numpy(paths), torch.from_numpy(distances)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    """Always in one layout, since the kernel is compiled again for each."""
+    return np.ascontiguousarray(values.numpy())
