@@ -77,7 +77,7 @@ class CompiledPaths:
     def solve(
         self, weights: Tensor, start: Tensor, lams: Tensor, eta: Tensor | None, precise: bool
     ) -> tuple[Tensor, Tensor]:
-        """Estimates, (B, L, p), at falling levels (B, L) from one start; and which draws have them."""
+        """Estimates, (B, L, p), at falling levels, (B, L), and which draws have them."""
         quadratics = Quadratics(self, self.penalty.scale(weights))
         if not self.regression.has(Capability.SQUARED_ERROR):
             limit = PRECISE_STEP if precise else DRAW_STEP
@@ -104,7 +104,8 @@ class CompiledPaths:
         regression, loss, response = self.regression, self.regression.loss, self.regression.response
         paths = weights.new_zeros(*lams.shape, len(start))
         points = start.repeat(len(weights), 1)
-        gradients, variance = torch.zeros_like(points), weights.new_zeros(len(weights))
+        gradients, miss = torch.zeros_like(points), torch.zeros_like(points)
+        variance = weights.new_zeros(len(weights))
         # The linear predictors at which the Hessians were found.
         anchors = torch.full_like(weights, torch.inf)
         solved = torch.ones(len(weights), dtype=torch.bool)
@@ -115,6 +116,9 @@ class CompiledPaths:
                 found, distance = quadratics.solve(live, points[live], slopes, lam[live], True)
                 points[live], solved[live] = found[:, 0], distance.isfinite()
                 live = live[solved[live]]
+            # It errs much as it did at the last level. Signs must stay as the kernel left them.
+            predicted = points
+            points = torch.where(points * (points + miss) > 0, points + miss, points)
             slow, last = torch.zeros_like(live, dtype=torch.bool), torch.inf
             for _ in range(MAX_STEPS):
                 if not len(live):
@@ -142,7 +146,7 @@ class CompiledPaths:
                 slow = (distance > MAX_CONTRACTION**2 * last)[going]
                 live, last = live[going], distance[going]
             solved[live] = False
-            paths[:, level] = points
+            paths[:, level], miss = points, (points - predicted) * (level > 0)
         return paths, solved
 
 

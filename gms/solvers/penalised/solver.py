@@ -55,7 +55,9 @@ class PenalisedSolver(Solver):
 
     @property
     def chunk(self) -> int:
-        return self._newton_chunk if self._compiled is None else min(self._compiled.chunk, MAX_CHUNK)
+        return (
+            self._newton_chunk if self._compiled is None else min(self._compiled.chunk, MAX_CHUNK)
+        )
 
     @property
     def _newton_chunk(self) -> int:
