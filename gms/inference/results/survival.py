@@ -19,6 +19,8 @@ from gms.weight_map import Description, WeightMap, named_columns
 from gms.weights.schemes import SchemeLike
 from gms.weights.stream import WeightStream
 
+NOT_COX = "times= is for the survival curves of a Cox model. Leave it out."
+
 
 class Baseline:
     """The cumulative hazard at some times, in the strata of some new rows.
@@ -29,7 +31,7 @@ class Baseline:
 
     def __init__(self, problem: Problem, description: Description, rows: Any, times: Any) -> None:
         if not isinstance(objective := problem.objective, PartialLikelihood):
-            raise InputError("times= is for the survival curves of a Cox model. Leave it out.")
+            raise InputError(NOT_COX)
         self.problem, self.objective, calendar = problem, objective, objective.calendar
         times = _checked(times)
         strata, places = np.unique(_strata(rows, description, calendar.names), return_inverse=True)
@@ -115,6 +117,19 @@ class BaselineMap(WeightMap):
         self, scheme: SchemeLike | None, device: Device | None, polish: int
     ) -> WeightMap:
         return self
+
+
+def baseline_map(source: Any, description: Description, rows: Any, times: Any) -> BaselineMap:
+    """For the weight map that some draws came from, if they still have it."""
+    if (solver := getattr(source, "solver", None)) is not None:
+        return BaselineMap(source, Baseline(solver.problem, description, rows, times))
+    if not description.loss.startswith("cox"):
+        raise InputError(NOT_COX)
+    raise InputError(
+        "Survival curves redo the baseline hazard under each row's weight, which draws from a "
+        "generator, a pickle or replicate weights do not keep. Use gms.bootstrap(model), or with "
+        "replicate weights model.fit().predict."
+    )
 
 
 class _Design:
