@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from gms.basics.devices import precise_device
+from gms.basics.devices import chunk_size, precise_device, spans
 from gms.designs import blocks
 from gms.designs.blocks import (
     LazyMatrix,
@@ -118,8 +118,13 @@ class DenseDesign(Design):
     def gram_of_terms(self, weights: Tensor, terms: Tensor) -> Tensor:
         if 3 * terms.shape[1] > self.matrix.shape[1]:  # gathering would cost more than it saves
             return super().gram_of_terms(weights, terms)
-        columns = self.matrix.T[terms]
-        return (columns * weights[:, None]) @ columns.mT
+        grams = weights.new_empty(*terms.shape, terms.shape[1])
+        # Each draw gets its own copy of k columns, so only a few draws are taken at once.
+        most = chunk_size(terms.shape[1] * len(self.matrix), weights.device)
+        for draws in spans(len(terms), most):
+            columns = self.matrix.T[terms[draws]]
+            grams[draws] = (columns * weights[draws, None]) @ columns.mT
+        return grams
 
 
 class BlockDesign(Design):
