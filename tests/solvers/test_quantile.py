@@ -70,7 +70,7 @@ def test_tied_draws_are_exactly_tied(frame):
     draws = gms.bootstrap(model, 300, seed=0)
     slopes = draws.samples.iloc[:, 1:].to_numpy()
     assert ((slopes == 0) | (np.abs(slopes) > 0.99)).all()
-    assert (draws.pvalues().iloc[1:] == 1).all()
+    assert (draws.pvalues(method="percentile").iloc[1:] == 1).all()
 
 
 def test_bands_over_quantiles(engel):
@@ -82,7 +82,7 @@ def test_bands_over_quantiles(engel):
     slopes = draws.samples.xs("income", axis=1, level="term")
     covered = {}
     for simultaneous in (False, "eta", True):
-        band = draws.conf_int(0.9, simultaneous=simultaneous).xs("income", level="term")
+        band = draws.conf_int(0.9, "percentile", simultaneous).xs("income", level="term")
         covered[simultaneous] = (
             ((slopes >= band["lower"]) & (slopes <= band["upper"])).all(axis=1).mean()
         )

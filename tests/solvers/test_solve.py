@@ -139,7 +139,7 @@ def test_rare_levels_are_counted_and_named(frame):
     missed = model.weight_map("multinomial").stream(0)[0:500][:, :2].sum(1) == 0
     assert draws.n_failed == missed.sum() > 0
     assert list(draws.samples.index) == list(np.flatnonzero(~missed))
-    assert f"{draws.n_failed} draws failed" in draws.summary()
+    assert f"{draws.n_failed} draws failed" in draws.summary(method="basic")
 
 
 def test_the_kind_of_array_is_kept(mild):
