@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gms.basics.devices import chunk_size, spans
 from gms.designs.mapped import MappedRows, mapping_of
+from gms.designs.sparse import SparseRows
 
 # A matrix of more cells than this (32 MB) is not held whole unless speed asks for it.
 MAX_HELD_CELLS = 2**22
@@ -32,13 +33,15 @@ class LazyMatrix:
     function: Callable[..., Tensor]
     inputs: tuple[Any, ...]
     basis: Tensor | None = None
-    # Whether the rows are read from a memory-mapped file, so may not fit in memory at all.
+    # Whether the rows come from a mapped file or a sparse matrix, so may not fit in memory at all.
     mapped: bool = False
 
     def __len__(self) -> int:
         return len(self.inputs[0])
 
     def __getitem__(self, rows: slice | Tensor) -> Tensor:
+        if self.basis is not None and (sparse := sparse_rows(self)) is not None:
+            return sparse.take(rows).times(self.basis)
         block = self.before_basis(rows)
         return block if self.basis is None else block @ self.basis
 
@@ -75,6 +78,8 @@ class LazyMatrix:
             return right @ self.T
         if self.basis is None:
             return replace(self, basis=right)
+        if sparse_rows(self) is not None and _is_tame(self.basis):
+            return replace(self, basis=self.basis @ right)
         # Two ill-conditioned factors are more accurate in turn than multiplied together.
         return LazyMatrix(torch.as_tensor, (self,), right, self.mapped)
 
@@ -82,7 +87,8 @@ class LazyMatrix:
         parts = (
             weights[..., rows].to(self.dtype) @ self.before_basis(rows) for rows in row_spans(self)
         )
-        total = reduce(torch.add, parts)
+        sparse = sparse_rows(self)
+        total = reduce(torch.add, parts) if sparse is None else sparse.totals(weights)
         return total if self.basis is None else total @ self.basis
 
 
@@ -93,6 +99,8 @@ class _Transposed:
     def __rmatmul__(self, left: Tensor) -> Tensor:
         matrix = self.matrix
         left = left if matrix.basis is None else left @ matrix.basis.T
+        if (sparse := sparse_rows(matrix)) is not None:
+            return sparse.times(left.t()).t().contiguous()
         products = left.new_empty(*left.shape[:-1], len(matrix))
         for rows in row_spans(matrix):
             products[..., rows] = left @ matrix.before_basis(rows).T
@@ -100,6 +108,12 @@ class _Transposed:
 
 
 Matrix = Tensor | LazyMatrix
+
+
+def sparse_rows(matrix: Any) -> SparseRows | None:
+    """The rows before any basis, if they are held in sparse form."""
+    plain = isinstance(matrix, LazyMatrix) and matrix.function is Tensor.double
+    return matrix.inputs[0] if plain and isinstance(matrix.inputs[0], SparseRows) else None
 
 
 def _width(matrix: Matrix) -> int:
@@ -125,8 +139,10 @@ def factored(matrix: Matrix) -> tuple[Matrix, Tensor | None]:
     return (left, basis) if _is_tame(basis) else (matrix, None)
 
 
-def as_matrix(array: np.ndarray) -> Matrix:
-    """A view of a float64 array, or of a mapped one of any type."""
+def as_matrix(array: np.ndarray | SparseRows) -> Matrix:
+    """A view of a float64 array, of a mapped one of any type, or of sparse rows."""
+    if isinstance(array, SparseRows):
+        return LazyMatrix(Tensor.double, (array,), mapped=True)
     if mapping_of(array) is not None:
         return LazyMatrix(Tensor.double, (MappedRows(array),), mapped=True)
     tensor = torch.from_numpy(array)
@@ -165,6 +181,9 @@ def row_spans(*matrices: Any, extra_columns: int = 0) -> Iterator[slice]:
 
 def rowwise(function: Callable[..., Tensor], *inputs: Any) -> Matrix:
     """`function(*inputs)`: worked out now if all is small, and else when its rows are read."""
+    if function is torch.mul and (sparse := sparse_rows(inputs[0])) is not None:
+        if isinstance(inputs[1], Tensor) and inputs[1].shape == (len(sparse), 1):
+            return replace(inputs[0], inputs=(sparse.scaled(inputs[1]),))
     lazy = LazyMatrix(function, inputs, mapped=is_mapped(*inputs))
     if any(isinstance(source, LazyMatrix) for source in inputs) or is_large(lazy):
         return lazy
@@ -238,6 +257,9 @@ def group_totals(matrix: Matrix, group: Tensor, n_groups: int) -> Tensor:
 
 def triangle(matrix: Matrix) -> Tensor:
     """R of the matrix's QR factorisation."""
+    if (sparse := sparse_rows(matrix)) is not None and getattr(matrix, "basis", None) is None:
+        if (quick := sparse.triangle()) is not None:
+            return quick
     found = matrix[:1][:0]
     n_columns = matrix.shape[1]
     for rows in spans(len(matrix), chunk_size(4 * n_columns, matrix.device, 4 * n_columns)):

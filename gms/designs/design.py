@@ -19,6 +19,7 @@ from gms.designs.blocks import (
     materialised,
     row_spans,
     rowwise,
+    sparse_rows,
     symmetric,
 )
 
@@ -34,6 +35,8 @@ class Design(ABC):
 
     @staticmethod
     def of(matrix: Matrix) -> "Design":
+        if sparse_rows(matrix) is not None:
+            return SparseDesign(matrix)
         return DenseDesign(matrix) if isinstance(matrix, Tensor) else BlockDesign(matrix)
 
     @abstractmethod
@@ -142,6 +145,32 @@ class BlockDesign(Design):
     @property
     def basis(self) -> Tensor | None:
         return self.matrix.basis
+
+
+class SparseDesign(Design):
+    """Rows in compressed form, perhaps times a basis. A batch takes all of them at once."""
+
+    matrix: LazyMatrix
+
+    def predictor(self, theta: Tensor, offset: Tensor | None) -> Tensor:
+        products = theta.double() @ self.matrix.T
+        return products if offset is None else products.add_(offset)
+
+    def block(self, rows: slice) -> DenseDesign:
+        return DenseDesign(self.matrix[rows])
+
+    def is_one_block(self, n_draws: int) -> bool:
+        return True
+
+    def gram(self, weights: Tensor) -> Tensor:
+        matrix, basis = factored(self.matrix)
+        rows = sparse_rows(matrix)
+        if rows is None or getattr(matrix, "basis", None) is not None:  # too ill-conditioned
+            return BlockDesign(self.matrix).gram(weights)
+        return rows.gram(weights) if basis is None else basis.T @ rows.gram(weights) @ basis
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Design:
+        return self if device.type == "cpu" else super().to(device, dtype)
 
 
 def submatrices(matrices: Tensor, terms: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Exact solvers for many weight vectors at once, and the choice among them."""
 
 from gms.basics.capabilities import Capability
+from gms.designs.blocks import sparse_rows
 from gms.solvers.absorbed.solver import AbsorbedSolver
 from gms.solvers.base import Solver
 from gms.solvers.linearisation import Linearisation
@@ -8,6 +9,7 @@ from gms.solvers.penalised.solver import PenalisedSolver
 from gms.solvers.problem import Problem
 from gms.solvers.quantile.solver import QuantileSolver
 from gms.solvers.smooth.solver import SmoothSolver
+from gms.solvers.smooth.sparse import SparseSolver
 from gms.solvers.solution import Solution, Status
 
 __all__ = ["Linearisation", "Problem", "Solution", "Solver", "Status", "solver_for"]
@@ -21,4 +23,6 @@ def solver_for(problem: Problem) -> Solver:
         return PenalisedSolver(problem)
     if problem.objective.has(Capability.CHECK_LOSS):
         return QuantileSolver(problem)
+    if problem.objective.has(Capability.REGRESSION) and sparse_rows(problem.objective.data[0]):
+        return SparseSolver(problem)
     return SmoothSolver(problem)

@@ -1,0 +1,41 @@
+"""A design that comes as a scipy sparse matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+import torch
+
+from gms.basics import limits
+from gms.designs.blocks import is_large
+from gms.designs.sparse import SparseRows
+from gms.model.inputs.arrays import LabelledDesign, check_size, numbers
+from gms.model.inputs.rounding import rounding_of
+
+# Dense products are quicker once a row has more pairs of entries than this for each column.
+MAX_PAIRS_PER_COLUMN = 8
+# A fit holds about this many dense matrices of terms by terms.
+N_SQUARES = 8
+
+
+def sparse_design(X: Any) -> LabelledDesign | None:
+    """None unless X is sparse, and gains from staying so: a small or nearly full one does not."""
+    if not (scipy.sparse.issparse(X) and X.ndim == 2 and X.dtype.kind in "biuf" and is_large(X)):
+        return None
+    (n_rows, n_terms), matrix = X.shape, scipy.sparse.csr_array(X, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    pairs = np.square(np.diff(matrix.indptr), dtype=float).mean()
+    fits = n_rows * n_terms <= limits.memory_budget() // 8
+    if n_terms > n_rows or (fits and pairs > MAX_PAIRS_PER_COLUMN * n_terms):
+        return None
+    check_size(N_SQUARES * n_terms, n_terms, "Use fewer terms, or absorb= for dummies.")
+    terms, rows = [f"x{j}" for j in range(n_terms)], SparseRows(matrix)
+    if not (finite := np.isfinite(matrix.data)).all():
+        row = int(np.searchsorted(matrix.indptr, finite.argmin(), side="right")) - 1
+        numbers(f"Row {row} of X", rows[row : row + 1], terms)  # which says what is wrong
+
+    def rounding(some: np.ndarray) -> np.ndarray | None:
+        sample = rows[torch.from_numpy(some)].numpy()
+        return rounding_of(sample, [False] * n_terms, np.arange(len(some)))
+
+    return LabelledDesign(rows, terms, terms, rounding)  # type: ignore[arg-type]
