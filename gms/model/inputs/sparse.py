@@ -7,9 +7,10 @@ import scipy
 import torch
 
 from gms.basics import limits
+from gms.basics.errors import InputError
 from gms.designs.blocks import is_large
 from gms.designs.sparse import SparseRows
-from gms.model.inputs.arrays import LabelledDesign, check_size, numbers
+from gms.model.inputs.arrays import LabelledDesign, check_size
 from gms.model.inputs.rounding import rounding_of
 
 # Dense products are quicker once a row has more pairs of entries than this for each column.
@@ -31,8 +32,12 @@ def sparse_design(X: Any) -> LabelledDesign | None:
     check_size(N_SQUARES * n_terms, n_terms, "Use fewer terms, or absorb= for dummies.")
     terms, rows = [f"x{j}" for j in range(n_terms)], SparseRows(matrix)
     if not (finite := np.isfinite(matrix.data)).all():
-        row = int(np.searchsorted(matrix.indptr, finite.argmin(), side="right")) - 1
-        numbers(f"Row {row} of X", rows[row : row + 1], terms)  # which says what is wrong
+        place = int(finite.argmin())
+        row = int(np.searchsorted(matrix.indptr, place, side="right")) - 1
+        raise InputError(
+            f"X is not finite: it has a missing value or an infinity (NaN or inf) in row {row}, "
+            f"column {terms[matrix.indices[place]]!r}, counting from 0. Drop or correct such rows."
+        )
 
     def rounding(some: np.ndarray) -> np.ndarray | None:
         sample = rows[torch.from_numpy(some)].numpy()
