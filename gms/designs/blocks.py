@@ -181,9 +181,9 @@ def row_spans(*matrices: Any, extra_columns: int = 0) -> Iterator[slice]:
 
 def rowwise(function: Callable[..., Tensor], *inputs: Any) -> Matrix:
     """`function(*inputs)`: worked out now if all is small, and else when its rows are read."""
-    if function is torch.mul and (sparse := sparse_rows(inputs[0])) is not None:
-        if isinstance(inputs[1], Tensor) and inputs[1].shape == (len(sparse), 1):
-            return replace(inputs[0], inputs=(sparse.scaled(inputs[1]),))
+    sparse = sparse_rows(inputs[0]) if function is torch.mul else None
+    if sparse and isinstance(inputs[1], Tensor) and inputs[1].shape == (len(sparse), 1):
+        return replace(inputs[0], inputs=(sparse.scaled(inputs[1]),))  # which stays sparse
     lazy = LazyMatrix(function, inputs, mapped=is_mapped(*inputs))
     if any(isinstance(source, LazyMatrix) for source in inputs) or is_large(lazy):
         return lazy
@@ -257,9 +257,9 @@ def group_totals(matrix: Matrix, group: Tensor, n_groups: int) -> Tensor:
 
 def triangle(matrix: Matrix) -> Tensor:
     """R of the matrix's QR factorisation."""
-    if (sparse := sparse_rows(matrix)) is not None and getattr(matrix, "basis", None) is None:
-        if (quick := sparse.triangle()) is not None:
-            return quick
+    sparse = sparse_rows(matrix) if getattr(matrix, "basis", None) is None else None
+    if sparse and (quick := sparse.triangle()) is not None:
+        return quick
     found = matrix[:1][:0]
     n_columns = matrix.shape[1]
     for rows in spans(len(matrix), chunk_size(4 * n_columns, matrix.device, 4 * n_columns)):
