@@ -16,7 +16,7 @@ _HOMES = {
         "SeparationError",
         "StatisticalWarning",
     ],
-    "losses": ["Huber", "NegativeBinomial", "Quantile"],
+    "losses": ["Cox", "Huber", "NegativeBinomial", "Quantile"],
     "penalties": ["ElasticNet", "Lasso", "Penalty", "Ridge"],
     "weights.replicates": ["Replicates"],
     "model": ["Fit", "Model", "gamma_frailty", "ising"],
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from gms.generator import *  # noqa: F403
     from gms.generator.training.module import GeneratorModule  # noqa: F401
     from gms.inference import *  # noqa: F403
-    from gms.losses import Huber, NegativeBinomial, Quantile  # noqa: F401
+    from gms.losses import Cox, Huber, NegativeBinomial, Quantile  # noqa: F401
     from gms.model import *  # noqa: F403
     from gms.penalties import ElasticNet, Lasso, Penalty, Ridge  # noqa: F401
     from gms.weights.replicates import Replicates  # noqa: F401

@@ -15,6 +15,7 @@ from gms.basics.errors import InputError, listed
 from gms.basics.grid import Grid
 from gms.basics.rows import Rows, as_pandas, new_table, unboxed
 from gms.designs.blocks import Matrix, side_by_side
+from gms.objectives.families.outputs import Outputs
 from gms.solvers import Problem, Solution
 from gms.weights.base import Scheme
 from gms.weights.schemes import SchemeLike
@@ -29,7 +30,7 @@ MAX_CHUNK_ESTIMATES = 2**23
 class Description:
     """What results need to know about a model. It holds no data.
 
-    A generator file keeps all of it but the two functions.
+    A generator file keeps all of it but what makes predictions.
 
     Attributes:
         lines: the head of a summary.
@@ -38,6 +39,7 @@ class Description:
         inverse_link: from a linear predictor to a mean, if the model makes predictions.
         encoder: from new rows to a formula's design, which is NaN where a row only supplies a lag.
         null_is_zero: whether zero stands for no effect, as it does not for a ratio.
+        outputs: takes the place of `inverse_link` where the design's columns are not the terms.
     """
 
     terms: tuple[str, ...]
@@ -51,6 +53,7 @@ class Description:
     inverse_link: Callable[[Tensor], Tensor] | None = None
     encoder: Callable[[Any], np.ndarray] | None = None
     null_is_zero: bool = True
+    outputs: Outputs | None = None
 
     @property
     def index(self) -> pd.Index:

@@ -11,7 +11,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_PANELS = 12
-AXIS_NAMES = {"lam": "penalty level (lam)", "eta": "quantile or loss parameter (eta)"}
+AXIS_NAMES = {
+    "lam": "penalty level (lam)",
+    "eta": "quantile or loss parameter (eta)",
+    "time": "time",
+}
 
 
 def intervals(table: pd.DataFrame, caption: str) -> "Figure":

@@ -9,8 +9,11 @@ from gms.basics.display import Summary
 from gms.basics.errors import InputError, check_choice
 from gms.inference.intervals.pivots import StudentT
 from gms.inference.results.estimate import Estimate
+from gms.inference.results.outputs import OutputRows, Tangent
 from gms.inference.results.predictions import NewRows, Prediction
+from gms.inference.results.survival import Baseline
 from gms.model.covariance import Covariance
+from gms.model.families.curves import with_baseline
 from gms.model.inputs.sampling import Sampling
 from gms.model.small_sample import KINDS, Adjusted, SmallSample
 from gms.solvers import Solver
@@ -75,10 +78,28 @@ class Fit(Estimate):
         return Estimate.contrast(self._with(kind), weights)
 
     def predict(
-        self, new_rows: Any, *, scale: str = "response", offset: Any = None, kind: str = "sandwich"
+        self,
+        new_rows: Any,
+        *,
+        scale: str = "response",
+        offset: Any = None,
+        times: Any = None,
+        kind: str = "sandwich",
     ) -> Estimate:
         """The fitted mean (or quantile) at new rows, which are given as for `Draws.predict`."""
-        return Prediction(self._with(kind), NewRows(self._description, new_rows, scale, offset))
+        fit, description = self._with(kind), self._description
+        if times is not None:
+            if fit is not self:
+                raise InputError("Survival curves have only the sandwich. Leave out kind=.")
+            fit, description = self._with_baseline(new_rows, times)
+        if description.outputs is None:
+            return Prediction(fit, NewRows(description, new_rows, scale, offset))
+        rows = OutputRows(description, new_rows, scale, offset)
+        return Prediction(fit, Tangent(rows, fit._estimate))
+
+    def _with_baseline(self, new_rows: Any, times: Any) -> tuple[Estimate, Description]:
+        baseline = Baseline(self._solver.problem, self._description, new_rows, times)
+        return with_baseline(self._solver, self._covariance, baseline), baseline.description
 
     def summary(self, level: float = 0.95, *, kind: str = "sandwich") -> Summary:
         """The table of estimates, standard errors, intervals and p-values."""

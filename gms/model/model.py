@@ -19,7 +19,7 @@ from gms.basics.errors import (
 )
 from gms.basics.grid import Setting
 from gms.basics.pickling import Portable
-from gms.losses import Loss
+from gms.losses import Cox, Loss
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.model.inputs import items
@@ -44,13 +44,14 @@ class Model(Portable):
 
     Args:
         X: the (n, p) design as an array, tensor or table. No intercept is added.
-        y: the response.
-        loss: "linear", "logistic", "probit", "poisson", "gamma", or a `NegativeBinomial`,
-            `Huber` or `Quantile`.
+        y: the response. For a Cox model its columns are time and event, or start, stop and event.
+        loss: "linear", "logistic", "probit", "poisson", "gamma", "multinomial", "ordinal", "cox",
+            or a `NegativeBinomial`, `Huber`, `Quantile` or `Cox`.
         penalty: a `Lasso`, `Ridge`, `ElasticNet` or `Penalty`.
         weights: sampling weights, whose scale does not matter.
         frequency: counts of identical rows, which give the answer of the expanded table.
         offset: added to the linear predictor.
+        trials: for grouped binomial data, the number of trials whose successes y counts.
         absorb: for a linear or Poisson loss, one or more columns of labels whose fixed effects
             are fitted but are not terms. X must then have no intercept.
         cluster: labels of rows that are resampled together, or two columns of them for two ways.
@@ -76,11 +77,12 @@ class Model(Portable):
         X: Any,
         y: Any = None,
         *,
-        loss: str | Loss = "linear",
+        loss: str | Loss | Cox = "linear",
         penalty: ElasticNet | Penalty | None = None,
         weights: Any = None,
         frequency: Any = None,
         offset: Any = None,
+        trials: Any = None,
         absorb: Any = None,
         cluster: Any = None,
         strata: Any = None,
@@ -95,7 +97,10 @@ class Model(Portable):
             options = SamplingOptions(
                 weights, frequency, cluster, strata, block, fpc, lonely, replicates
             )
-            read = read_regression if absorb is None else partial(read_absorbed, absorb=absorb)
+            if absorb is not None and trials is not None:
+                raise InputError("Effects are not absorbed for binomial data. Add them as terms.")
+            plain = partial(read_regression, trials=trials)
+            read: Any = plain if absorb is None else partial(read_absorbed, absorb=absorb)
             given = read(X, y, options, loss, penalty, offset, device)
         problem, objective = given.problem(), given.objective
         self.solver, self.sampling = solver_for(problem), given.sampling
@@ -112,15 +117,16 @@ class Model(Portable):
             given.reader.has_offset,
             objective.as_regression().loss.mean if predicts else None,
             given.reader.encoder,
+            outputs=given.reader.outputs,
         )
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> "Model":
         """A model from a formula such as "y ~ x + C(group)", which adds an intercept.
 
-        Takes the options of `Model`. `weights`, `frequency`, `offset`, `cluster`, `strata` and
-        `fpc` may name columns, `cluster` two of them, and `offset` may be an expression such as
-        "log(time)". Rows with a missing value in anything that is used are dropped, and the
+        Takes the options of `Model`. `weights`, `frequency`, `offset`, `trials`, `cluster`,
+        `strata` and `fpc` may name columns, `cluster` two, and `offset` may be an expression such
+        as "log(time)". Rows with a missing value in anything that is used are dropped, and the
         summary counts them. "y ~ x | firm + year" absorbs the effects after the bar.
         """
         # Imported here, so that drawing from a saved generator does not wait for formulaic.
@@ -278,6 +284,7 @@ class Model(Portable):
         if n_failed := int((solution.status != Status.CONVERGED).sum()):
             lost = [t for t, count in zip(self.terms, solution.undetermined, strict=True) if count]
             cause = f" They separate the data or leave no rows for {listed(lost)}." if lost else ""
+            cause += f" {solution.error}" if solution.error else ""
             warn(
                 f"{n_failed} of {len(solution.status)} weight vectors did not converge to an "
                 f"estimate, and their rows are NaN.{cause}",

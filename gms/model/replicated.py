@@ -10,10 +10,11 @@ from gms.basics.errors import InputError, warn
 from gms.inference.intervals.pivots import StudentT
 from gms.inference.procedures.bootstrap import replicate
 from gms.inference.results.estimate import Estimate
+from gms.inference.results.survival import baseline_map
 from gms.model.exact_map import ExactMap
 from gms.model.fit import Fit
 from gms.solvers import Problem, Solution
-from gms.weight_map import WeightMap
+from gms.weight_map import Description, WeightMap
 from gms.weights.replicates import ReplicateWeights, refusal
 from gms.weights.stream import WeightStream
 
@@ -54,6 +55,7 @@ class ReplicateFit(Fit):
     def __init__(self, weight_map: WeightMap) -> None:
         scheme = weight_map.scheme
         assert isinstance(scheme, ReplicateWeights)
+        self._weight_map = weight_map
         description = self._description = weight_map.description
         params = pd.Series(weight_map.params.flatten(), description.index)
         pivot, found = StudentT(scheme.formula.degrees), []
@@ -81,6 +83,10 @@ class ReplicateFit(Fit):
                 f"The {kind!r} covariance would ignore the replicate weights. Leave out kind=."
             )
         return self
+
+    def _with_baseline(self, new_rows: Any, times: Any) -> tuple[Estimate, Description]:
+        extended = baseline_map(self._weight_map, self._description, new_rows, times)
+        return ReplicateFit(extended), extended.description
 
     def _scale(self) -> np.ndarray:
         return Estimate._scale(self)

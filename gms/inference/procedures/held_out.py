@@ -29,7 +29,9 @@ class Scorer:
     def __init__(self, weight_map: WeightMap, folds: Any, seed: int) -> None:
         self.weight_map, units = weight_map, weight_map.units
         self.problem = weight_map.held_out_problem()
-        self.problem.objective.require(Capability.ROW_LOSSES, "Cross-validation")
+        self.partial = self.problem.objective.has(Capability.PARTIAL_LIKELIHOOD)
+        if not self.partial:
+            self.problem.objective.require(Capability.ROW_LOSSES, "Cross-validation")
         if units.block is not None and units.of_row is None:
             raise InputError("Moving blocks would straddle the folds. Use another scheme.")
         self.stream, self.split = weight_map.stream(seed), None
@@ -99,8 +101,31 @@ class Scorer:
             fits = fits.reshape(*held_out.shape[:2], *shape)
             scoring = held_out if weight_held_out else shares[None]
             for k, fold in enumerate(range(folds.start, folds.stop)):
-                losses[:, fold], sizes[:, fold] = self._losses(fits[:, k], shares[k], scoring[:, k])
+                if self.partial:
+                    everyone = whole[:, 0] if weight_held_out else np.ones_like(whole[:1, 0])
+                    found = self._partial_losses(fits[:, k], everyone, scoring[:, k])
+                else:
+                    found = self._losses(fits[:, k], shares[k], scoring[:, k])
+                losses[:, fold], sizes[:, fold] = found
         return losses, sizes
+
+    def _partial_losses(
+        self, fits: np.ndarray, everyone: np.ndarray, scoring: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `_losses`, but what the fold adds to the others' loss (Verweij and van Houwelingen).
+
+        Its rows are then judged in the whole data's risk sets, and not in a few of their own.
+        """
+        mass, value = self.problem.mass, self.problem.objective.value
+        whole, rest = (
+            (torch.from_numpy(self.weight_map.units.spread(w)).to(mass) * mass).expand(
+                len(fits), -1
+            )
+            for w in (everyone, everyone - scoring)
+        )
+        levels = torch.from_numpy(fits).to(mass).unbind(1)
+        totals = torch.stack([value(theta, whole) - value(theta, rest) for theta in levels], 1)
+        return totals.cpu().numpy(), (whole - rest).sum(1).cpu().numpy()
 
     def _shares(self, folds: slice) -> np.ndarray:
         """How much of each unit lies in each of some folds, (folds, units)."""

@@ -14,7 +14,9 @@ from gms.inference.intervals import bounds, doubts
 from gms.inference.intervals.bounds import Bound, Sample
 from gms.inference.results.base import ADJUSTMENTS, ALTERNATIVES, Function, Result
 from gms.inference.results.origin import Origin
+from gms.inference.results.outputs import OutputRows
 from gms.inference.results.predictions import NewRows
+from gms.inference.results.survival import baseline_map
 from gms.inference.results.transforms import over_draws
 
 
@@ -156,16 +158,30 @@ class Draws(Result):
         examples = np.vstack([self._sample.estimate, self._sample.draws[:5]])
         return self._through(*over_draws(function, self._index, examples))
 
-    def predict(self, new_rows: Any, *, scale: str = "response", offset: Any = None) -> "Draws":
+    def predict(
+        self, new_rows: Any, *, scale: str = "response", offset: Any = None, times: Any = None
+    ) -> "Draws":
         """Draws of the fitted mean (or quantile) at new rows; `conf_int` gives its band.
 
         A formula model takes a table of raw columns, and any other a design matrix. `scale` is
         "response" or "link". A model with an offset needs the new rows' too, as values or a
         column's name. With a lag in the formula, the first rows only supply it.
+
+        A multinomial or ordinal model gives each category's probability. A Cox model gives the
+        hazard ratio exp(x'beta), or with `times` the chance of surviving each: the draws are then
+        solved again, each with its own baseline hazard.
         """
-        if self._origin.function is not None:
+        origin = self._origin
+        if origin.function is not None:
             raise InputError("predict needs the coefficients of a regression. Use transform.")
-        rows = NewRows(self._origin.description, new_rows, scale, offset)
+        if times is not None:
+            from gms.inference.procedures.bootstrap import bootstrap  # which imports this file
+
+            extended = baseline_map(origin.influence, origin.description, new_rows, times)
+            draws = bootstrap(extended, len(origin.succeeded), seed=origin.seed)
+            return draws.predict(new_rows, scale=scale, offset=offset)
+        kind: Any = NewRows if origin.description.outputs is None else OutputRows
+        rows = kind(origin.description, new_rows, scale, offset)
         return self._through(rows, rows.index)
 
     def summary(self, level: float = 0.95, method: str | None = None) -> Summary:
