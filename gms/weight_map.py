@@ -149,7 +149,7 @@ def weight_map_of(
 
 def named_columns(rows: Any, terms: tuple[str, ...]) -> np.ndarray:
     """A table's columns in the order of the terms, or an array that already has that order."""
-    rows = as_pandas(rows)
+    rows = rows.toarray() if hasattr(rows, "toarray") else as_pandas(rows)
     if isinstance(rows, pd.Series) and set(map(str, rows.index)) & set(terms):
         # Whole numbers are the default labels, and say nothing of terms.
         rows = rows if pd.api.types.is_integer_dtype(rows.index) else new_table(rows, ())

@@ -82,7 +82,8 @@ def check_rank(
     if not (terms := list(compress(design.terms, free))):
         return
     if not (short := used.sum() < len(terms)):
-        columns = rowwise(lambda block, kept: block[:, free] * kept[:, None], matrix, marks)
+        columns = matrix if free.all() else rowwise(lambda block: block[:, free], matrix)
+        columns = rowwise(torch.mul, columns, marks[:, None])
         places, shares = aliased_columns(triangle(columns).numpy(), _noise(design, used, terms))
         if not places:
             return

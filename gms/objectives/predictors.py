@@ -155,5 +155,5 @@ class PredictorObjective(Objective):
 def orthonormal_basis(mass: Tensor, matrix: Matrix) -> Tensor:
     """What multiplies the columns so that they are orthonormal when weighted by `mass`."""
     # QR does not square the condition number, as the Gram matrix would.
-    upper = triangle(rowwise(lambda block, own: block * own.sqrt()[:, None], matrix, mass))
+    upper = triangle(rowwise(torch.mul, matrix, mass.sqrt()[:, None]))
     return torch.linalg.solve_triangular(upper, torch.eye(len(upper)).to(upper), upper=True)

@@ -16,6 +16,7 @@ from gms.designs.blocks import (
     factored,
     row_spans,
     rowwise,
+    sparse_rows,
     symmetric,
 )
 from gms.objectives.base import Objective
@@ -101,6 +102,9 @@ class Problem:
 
     def _variance_in_one_pass(self, by_row: LazyMatrix) -> Tensor:
         """For independent rows whose mean is small, as that of scores at a fit is."""
+        if (sparse := sparse_rows(by_row)) is not None and by_row.basis is None:
+            mean, squares = self.mass @ by_row, sparse.gram((self.mass**2 / self.frequency)[None])
+            return squares[0] - mean.outer(mean) / float(self.units.stratum_sizes[0])
         width = by_row.shape[1]
         mean, squares = self.mass.new_zeros(width), self.mass.new_zeros(width, width)
         for rows in row_spans(by_row):

@@ -25,6 +25,7 @@ from gms.model.inputs.arrays import (
 )
 from gms.model.inputs.new_rows import RowReader
 from gms.model.inputs.sampling import SamplingOptions
+from gms.model.inputs.sparse import sparse_design
 from gms.model.rank import check_rank
 from gms.model.specification import Specification
 from gms.objectives.regression import Regression
@@ -91,7 +92,9 @@ def read_regression(
     columns = dict(enumerate(y)) if isinstance(y, tuple) and len(y) <= 3 else {"": y}
     responses = {f"y{place}": column for place, column in columns.items()}
     check_same_order(X=X, **responses, offset=offset, trials=trials, **options.by_row)
-    design = X if isinstance(X, LabelledDesign) else design_matrix(X)
+    smooth = isinstance(kind, Loss) and Capability.SMOOTH in kind.capabilities
+    sparse = sparse_design(X) if smooth and penalty is None else None
+    design = X if isinstance(X, LabelledDesign) else sparse or design_matrix(X)
     n_rows, matrix = len(design.values), as_matrix(design.values)
     grouped = read_grouped(y, trials, options, n_rows) if binary else None
     y, sampling = grouped or (y, options.read(n_rows))
