@@ -19,13 +19,13 @@ def simulated(n, p, n_clusters):
     return X, X[:, 2] + rng.normal(size=n) + rng.normal(size=n_clusters)[cluster], cluster
 
 
-def ours(variant):
+def ours():
     import gms
     import resampling
 
     def test(X, y, cluster):
         model = gms.Model(X, y, cluster=cluster)
-        return resampling.wild_test(model, "x1", n_draws=N_DRAWS, variant=variant)
+        return resampling.wild_test(model, "x1", n_draws=N_DRAWS)
 
     found = []
     for size in SIZES:
@@ -34,13 +34,13 @@ def ours(variant):
     return found
 
 
-def theirs(variant):
+def theirs():
     from wildboottest.wildboottest import WildboottestCL
 
     def test(X, y, cluster):
         """By the class on arrays, which is quicker than the function on a statsmodels model."""
         peer = WildboottestCL(X, y, cluster, np.eye(X.shape[1])[1], N_DRAWS, seed=0)
-        peer.get_scores({"WCR-C": "11", "WCR-S": "31"}[variant], impose_null=True)
+        peer.get_scores("31", impose_null=True)
         peer.get_weights("rademacher")
         for step in ("numer", "denom", "tboot", "vcov", "tstat", "pvalue"):
             getattr(peer, f"get_{step}")()
@@ -55,11 +55,10 @@ def best_of_three(function, *args):
 
 
 if __name__ == "__main__":
-    print(f"Seconds for the fit and {N_DRAWS:,} draws, at the best of three.\n")
-    print("| Rows, terms, clusters | Variant | Ours | Its interval | wildboottest | p | Its p |")
-    print("| --- " * 7 + "|")
-    for variant in ("WCR-S", "WCR-C"):
-        rows = zip(SIZES, alone(ours, variant), alone(theirs, variant), strict=True)
-        for (n, p, g), (pvalue, seconds, interval), (peer_pvalue, peer) in rows:
-            times = f"{seconds:.3f} | {interval:.3f} | {peer:.3f}"
-            print(f"| {n:,}; {p}; {g} | {variant} | {times} | {pvalue:.3f} | {peer_pvalue:.3f} |")
+    print(f"Seconds for the fit and {N_DRAWS:,} draws of WCR-S, at the best of three.\n")
+    print("| Rows; terms; clusters | Ours | Our interval | wildboottest | Our p | Its p |")
+    print("| --- " * 6 + "|")
+    rows = zip(SIZES, alone(ours), alone(theirs), strict=True)
+    for (n, p, g), (pvalue, seconds, interval), (peer_pvalue, peer) in rows:
+        times = f"{seconds:.3f} | {interval:.3f} | {peer:.3f}"
+        print(f"| {n:,}; {p}; {g} | {times} | {pvalue:.3f} | {peer_pvalue:.3f} |")
