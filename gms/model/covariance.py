@@ -85,6 +85,8 @@ class Covariance:
         if self.kind == "model":
             root = self._model_root(points)
             return root @ root.T
+        if not self._sampling.units.corrected:  # or the fit allows for it, by Student's t
+            self._sampling.units.warn_if_few()
         covariance = self._solver.sandwich(points)
         errors = covariance.diagonal().sqrt().view(len(points), -1)
         for point, se in zip(points, errors, strict=True):
@@ -132,6 +134,11 @@ class Covariance:
             raise InputError(
                 f"{what} needs a full likelihood, and a composite one counts the data more than "
                 "once. Use the sandwich, which is Godambe's, or gms.bootstrap."
+            )
+        if self._sampling.units.fractions is not None:
+            raise InputError(
+                f"{what} would ignore the finite-population correction. Use the sandwich, or "
+                "gms.bootstrap."
             )
         if self._sampling.units.of_row is not None or self._problem.penalty is not None:
             raise InputError(

@@ -34,7 +34,10 @@ class Fit(Estimate):
         covariance = self._covariance = Covariance(solver, sampling, kind)
         params = pd.Series(solver.fits.flatten().cpu().numpy(), description.index)
         lines, penalised = description.lines, description.penalised
-        super().__init__(params, lambda: covariance.root, StudentT(), lines, penalised)
+        units = sampling.units
+        survey = units.corrected and units.of_row is not None
+        pivot = StudentT(int(units.degrees)) if survey else StudentT()
+        super().__init__(params, lambda: covariance.root, pivot, lines, penalised)
 
     def cov(self, *, kind: str = "sandwich") -> pd.DataFrame:
         """The covariance of the estimates.
@@ -121,4 +124,6 @@ class Fit(Estimate):
         if self._covariance.kind == "model":
             return f"Standard errors that trust the loss; {level * 100:g}% Wald intervals"
         unit = self._sampling.unit
+        if self._sampling.units.corrected and self._sampling.units.of_row is not None:
+            return f"The design's standard errors over {unit}; {Estimate._caption(self, level)}"
         return f"Sandwich standard errors over {unit}; {level * 100:g}% Wald intervals"

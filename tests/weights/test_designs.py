@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from surveys import FOLDER
 from surveys import R_DESIGNS as R
 from surveys import SURVEY as DATA
@@ -206,3 +207,14 @@ def test_a_format_1_generator_keeps_its_draws_and_says_what_they_lack():
     assert_allclose(draws.samples["x0"], [3.3301847, 3.3477641, 3.5785486, 3.473575], rtol=1e-6)
     inner_se = [0.0536976, 0.0893364, 0.0592681, 0.0558443]
     assert_allclose(draws._sample.inner_se.ravel(), inner_se, rtol=1e-4)
+
+
+def test_the_fit_allows_for_few_units_or_warns_of_them():
+    fit = model_of(**NESTED).fit()
+    half = stats.t.ppf(0.975, 33 - 10) * fit.se
+    assert_allclose(fit.conf_int()["upper"], fit.params + half)
+    assert "t(23)" in fit.summary()
+    with pytest.warns(gms.StatisticalWarning, match="only 12 clusters"):
+        model_of(cluster="year").fit().summary()
+    with pytest.raises(gms.InputError, match="finite-population"):
+        model_of(fpc=0.5).fit().cov(kind="model")
