@@ -18,6 +18,9 @@ LOSSES = (
     "negative-binomial",
     "huber",
     "quantile",
+    "multinomial",
+    "ordinal",
+    "cox",
 )
 PENALTIES = ("lasso", "ridge", "elastic-net")
 SCHEMES = ("bayesian", "multinomial", "poisson", "mammen", "moving")
@@ -87,7 +90,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
     add("--loss", choices=LOSSES, metavar="NAME", help="%(choices)s (default: linear)")
     add("--quantiles", type=_grid, metavar="Q,...", help="for quantile regression (default: 0.5)")
     add("--delta", type=_grid, metavar="D,...", help="Huber's threshold, in the response's units")
-    add("--alpha", type=_grid, metavar="A,...", help="the negative binomial's dispersion")
+    add("--alpha", type=_grid, metavar="A,...", help="the negative binomial's, if not estimated")
     add("--penalty", choices=PENALTIES, metavar="NAME", help="%(choices)s")
     add("--lam", type=_grid, metavar="L,...", help="penalty levels (default: a path of 100)")
     add("--l1-ratio", type=float, metavar="R", help="the elastic net's l1 share (default: 0.5)")

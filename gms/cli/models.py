@@ -17,7 +17,7 @@ from gms.model.formulas.formula import columns_in
 PARAMETERS = {"quantile": "quantiles", "huber": "delta", "negative-binomial": "alpha"}
 LABEL_FLAGS = ("cluster", "strata")
 COLUMN_FLAGS = (*LABEL_FLAGS, "weights", "frequency", "fpc", "offset")
-BINARY_LOSSES = ("logistic", "probit")
+CATEGORY_LOSSES = ("logistic", "probit", "multinomial", "ordinal")
 
 
 def build_model(arguments: Namespace) -> gms.Model:
@@ -39,7 +39,7 @@ def _loss(arguments: Namespace) -> Any:
     value = getattr(arguments, PARAMETERS[name])
     if name == "quantile":
         return gms.Quantile(0.5 if value is None else value)
-    if value is None:
+    if value is None and name == "huber":
         raise UsageError(f"--loss {name} needs --{PARAMETERS[name]}.")
     return gms.Huber(value) if name == "huber" else gms.NegativeBinomial(value)
 
@@ -73,7 +73,7 @@ class _Columns:
         flags = {flag: options[flag] for flag in COLUMN_FLAGS if isinstance(options.get(flag), str)}
         is_expression = "offset" in flags and match_name(flags["offset"], names) not in names
         offsets = [f"I({flags.pop('offset')}) ~ 1"] if is_expression else []
-        response = NO_USE if self.arguments.loss in BINARY_LOSSES else Role.CODES
+        response = NO_USE if self.arguments.loss in CATEGORY_LOSSES else Role.CODES
         used_as = uses([formula, *offsets], response)
         spelt = spellings(list(used_as), names)
 

@@ -58,7 +58,8 @@ class ReplicateFit(Fit):
         self._weight_map = weight_map
         description = self._description = weight_map.description
         params = pd.Series(weight_map.params.flatten(), description.index)
-        pivot, found = StudentT(scheme.formula.degrees), []
+        pivot = StudentT(scheme.formula.degrees)
+        found: list[np.ndarray] = []
 
         def root() -> np.ndarray:
             if not found:

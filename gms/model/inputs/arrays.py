@@ -157,7 +157,8 @@ def complete_rows(
 
 def _with_rows(name: str, values: Any, n_rows: int) -> pd.Series | pd.DataFrame:
     """A column, or a table where there are several. Its reader says whether there may be."""
-    if len(shape := getattr(values, "shape", ())) == 2 and shape[1] > 1:
+    shape: tuple[int, ...] = getattr(values, "shape", ())
+    if len(shape) == 2 and shape[1] > 1:
         if shape[0] != n_rows:
             raise InputError(f"Mismatched lengths: {name} has {shape[0]} rows, not {n_rows}.")
         return pd.DataFrame(values)

@@ -164,8 +164,9 @@ class SamplingOptions:
             frequency = counts.clip(min=1)
             notes.append(f"{total:,.0f} observations by frequency")
 
-        replicates = self.replicates and _read_replicates(self.replicates, given, sampled > 0)
-        if replicates:
+        replicates = None
+        if self.replicates is not None:
+            replicates = _read_replicates(self.replicates, given, sampled > 0)
             notes.append(f"{replicates.n_draws:,} {replicates.label} weights")
         design = (self.cluster, self.strata, self.block, self.fpc, self.lonely)
         units, unit, design_notes = read_units(counts, sampled, *design)
