@@ -18,7 +18,7 @@ from gms.generator.storage import state as storage
 from gms.generator.storage.fingerprint import check_same_model
 from gms.generator.storage.state import GeneratorState
 from gms.generator.validation.accuracy import ExactReference, measure
-from gms.generator.validation.report import Report
+from gms.generator.validation.report import TIMES, Report
 from gms.model import Model
 from gms.weight_map import WeightMap
 from gms.weights.base import same_identity
@@ -96,7 +96,8 @@ class Generator(Portable):
         reference = ExactReference(self._attached("Validation").solver, state.domain, rng)
         errors, emulator = (old.subgroup_error, old.contrast_error), self.to("cpu")._state.emulator
         report = measure(emulator, reference, n_draws, errors, old.history)
-        self._state = replace(state, report=report)
+        times = {name: getattr(old, name) for name in TIMES}
+        self._state = replace(state, report=replace(report, **times))
         self.warn_if_untrusted()
         return self.report
 
@@ -114,6 +115,8 @@ class Generator(Portable):
         head = f"Generator: {self.n_groups} subgroups, {self.scheme} weights"
         head += ", double bootstrap" if domain.double else ""
         head += "" if domain.folds is None else f", {domain.folds.max() + 1} folds"
+        emulator = self._state.emulator
+        head += f"; anchor: {emulator.anchor.order}" * emulator.architecture.anchored
         covered = [f"terms {listed(self.terms, 20)}"] + [
             f"{name} from {min(axis):g} to {max(axis):g}"
             for name, axis in description.grid.axes.items()

@@ -100,7 +100,7 @@ def test_a_flipped_byte_anywhere_is_refused(tmp_path):
             gms.load(path)
 
 
-def test_each_kind_of_bad_file_is_named(saved, monkeypatch):
+def test_each_kind_of_bad_file_is_named(saved):
     content, (tensors, header) = saved.read_bytes(), container.read(saved)
     for bad, message in [
         (content[:-5], "truncated"),
@@ -120,9 +120,7 @@ def test_each_kind_of_bad_file_is_named(saved, monkeypatch):
         )
         with pytest.raises(gms.FileFormatError, match="not a consistent"):
             gms.load(saved)
-    with monkeypatch.context() as future:
-        future.setattr(container, "VERSION", container.VERSION + 1)
-        container.write(saved, tensors, header)
+    container.write(saved, tensors, header | {"version": container.VERSION + 1})
     with pytest.raises(gms.FileFormatError, match="newer format"):
         gms.load(saved)
 
@@ -142,7 +140,8 @@ def test_a_failed_save_leaves_the_old_file_whole(mild_generator, saved, monkeypa
 def test_a_file_of_format_1_still_gives_its_draws():
     generator = gms.load(DATA / "format-1.gms")
     expected = json.loads((DATA / "format-1.json").read_text())
-    draws = gms.double_bootstrap(generator, 40, 10, seed=0)
+    with pytest.warns(gms.StatisticalWarning, match="strata lack the design's factor"):
+        draws = gms.double_bootstrap(generator, 40, 10, seed=0)
     np.testing.assert_allclose(draws.samples[:3], expected["draws"], rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(
         draws._sample.inner_se[:3], expected["inner_se"], rtol=1e-3, atol=1e-5

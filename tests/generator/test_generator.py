@@ -26,9 +26,9 @@ def test_rand_hie(visits):
     generator = gms.train(visits, seed=0)
     alpha = subgroup_weights(generator, 500)
     measured = error(generator(alpha), visits.solve(alpha[:, generator.partition]))
-    assert measured <= 0.03
+    assert measured <= 0.01
     assert generator.report.error == pytest.approx(measured, rel=0.2)
-    assert generator.report.history.index[-1] < 3000  # stopped on the measured error
+    assert generator.report.history.index[-1] == 50  # the anchor leaves one epoch's work
     draws = gms.bootstrap(generator, 100_000, seed=0)
     np.testing.assert_allclose(draws.se, R["randhie"][0]["se_hc0"], rtol=0.03)
 
@@ -36,7 +36,7 @@ def test_rand_hie(visits):
 def test_design_a():
     X, y, _ = logistic_design(500, 30)
     model = gms.Model(X, y, loss="logistic")
-    generator, start = gms.train(model, seed=0, max_steps=3000), model.fit().params
+    generator, start = gms.train(model, seed=0, max_steps=700), model.fit().params
     alpha = subgroup_weights(generator, 600)
     truth = np.array([logistic_newton(X, y, w, start) for w in alpha[:, generator.partition]])
     assert error(generator(alpha), truth) <= 0.15

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from statsmodels.duration.hazard_regression import PHReg
@@ -78,7 +79,7 @@ def test_what_an_objective_lacks_is_refused_before_any_work(monkeypatch):
         gms.train(models[1], folds=3)
     monkeypatch.setitem(vars(models[0].problem.objective), "capabilities", Capability.SMOOTH)
     with pytest.raises(NotApplicableError, match="equations that have no loss"):
-        gms.train(models[0])
+        gms.train(models[0], preset="paper")
 
 
 @pytest.mark.filterwarnings("ignore::gms.AccuracyWarning")
@@ -94,3 +95,23 @@ def test_advice_is_spelt_for_the_command_too(mild, tmp_path):
     report.terms["se_ratio"] = 2.0
     advice = " ".join(map(for_command, report.concerns))
     assert "far off" in advice and "report.terms" not in advice
+
+
+@pytest.mark.parametrize(
+    ("formula", "loss", "share"),
+    # The anchor leaves out the products of weights that a risk set's mean has.
+    [("Surv(time, event) ~ x + z", "cox", 0.8), ("level ~ x + z", "multinomial", 0.25)],
+)
+def test_the_second_order_serves_other_objectives(formula, loss, share):
+    rng, n = np.random.default_rng(0), 900
+    x, z = rng.normal(size=(2, n))
+    level = np.digitize(x + rng.logistic(size=n), [-1, 1]).astype(str)
+    table = {"x": x, "z": z, "level": level, "event": rng.random(n) < 0.7}
+    model = gms.Model.from_formula(
+        formula, pd.DataFrame(table).assign(time=rng.exponential(np.exp(x / 2))), loss=loss
+    )
+    second, first = (
+        gms.train(model, seed=0, n_groups=40, max_steps=1, tolerance=t) for t in (0, 1)
+    )
+    assert second.report.error < share * first.report.error
+    assert abs(second.report.se_ratio - 1) < 0.01

@@ -17,7 +17,7 @@ from gms.generator.network.layers import predict_points
 from gms.generator.training.integrative import IntegrativeLoss
 from gms.generator.training.row_batches import Batch
 
-from designs import lasso_design, logistic_design
+from designs import lasso_design
 
 ALPHA = np.random.default_rng(0).exponential(size=(20, 100))
 GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
@@ -188,10 +188,11 @@ def test_a_design_that_is_read_in_blocks_trains_alike(frame, options, monkeypatc
     np.testing.assert_allclose(estimates(), held, atol=0.01 * held.std(0).min())
 
 
-def test_hard_problems_get_a_larger_recipe_unless_it_is_sized(mild):
-    hard = gms.Model(*logistic_design(500, 30)[:2], loss="logistic")
-    steps = [
-        gms.GeneratorModule(model, seed=0, **options).recipe.max_steps
-        for model, options in ((hard, {}), (hard, {"width": 64}), (mild, {}))
-    ]
-    assert steps == [10_000, 3000, 3000]
+def test_the_recipe_grows_with_what_the_anchor_leaves_and_options_win(mild):
+    def size(**options):
+        recipe = gms.GeneratorModule(mild, seed=0, balance=False, **options).recipe
+        return np.array([recipe.width, recipe.depth, recipe.max_steps])
+
+    least, some, most = (size(tolerance=tolerance) for tolerance in (1, 0.1, 0.001))
+    assert least.tolist() == [8, 1, 50] and (least <= some).all() and (some < most).all()
+    assert size(tolerance=0.001, width=7, max_steps=9).tolist() == [7, most[1], 9]

@@ -1,4 +1,4 @@
-"""The anchor: the fit plus its first-order response to the weights, which a network adds to."""
+"""The anchor: the fit plus its expansion in the weights, which a network adds to."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from torch.nn.functional import embedding_bag
 from gms.basics.coordinates import Coordinates
 from gms.designs.blocks import Matrix, group_totals, rowwise, sum_blocks
 from gms.generator.network.knots import GridPosition
+from gms.generator.network.second_order import SecondOrder
 from gms.solvers import Solver
 from gms.weights.units import Units
 
@@ -29,6 +30,7 @@ class Anchor:
         scale: the standard deviation of the first-order term, (K, p).
         linear: each subgroup's first-order effect, in units of `scale`, (K, S, p).
         threshold: the soft threshold that makes an l1 penalty's zeros exact, (K, p), or None.
+        second_order: what refines the first-order term, or None.
     """
 
     mass: Tensor
@@ -37,6 +39,20 @@ class Anchor:
     scale: Tensor
     linear: Tensor
     threshold: Tensor | None = None
+    second_order: SecondOrder | None = None
+
+    @property
+    def order(self) -> str:
+        """In words, for a summary."""
+        if self.second_order is None:
+            return "first order"
+        tables = "Hessians" + " and third derivatives" * (self.second_order.third is not None)
+        return f"{tables}, {self.second_order.n_steps}-step solve"
+
+    def deviation(self, centred: Tensor, position: GridPosition) -> Tensor:
+        """The move from the centre in units of `scale`, for (B, S) weights less one."""
+        first = self.first_order(centred, position)
+        return first if self.second_order is None else self.second_order(first, centred, position)
 
     def first_order(self, centred: Tensor, position: GridPosition) -> Tensor:
         shares = position.shares.to(centred.dtype)
@@ -115,7 +131,7 @@ def build_anchor(
     curvature, *tables = (
         torch.stack(column).cpu() for column in zip(*by_knot, strict=True) if column[0] is not None
     )
-    anchor = Anchor(mass, gain.float(), *(table.float() for table in tables))
+    anchor = Anchor(mass, gain.float(), *(table.float() for table in tables))  # type: ignore[arg-type]
     if anchor.threshold is not None:
         # A term that barely moves while at zero can move far once it enters, so give it the room.
         wide = torch.maximum(anchor.scale, anchor.scale.amax(0) / 2)

@@ -38,7 +38,11 @@ class Emulator:
 
     @property
     def chunk(self) -> int:
-        return chunk_size(2 * self.architecture.width + self.architecture.n_terms, self.device)
+        shape = self.architecture
+        cells = 2 * shape.width + shape.n_terms + 2 * shape.n_groups * shape.heads
+        if self.anchor.second_order is not None:
+            cells += 2 * shape.n_terms**2
+        return chunk_size(max(cells, 4 * shape.n_groups), self.device)
 
     def to(self, device: torch.device) -> "Emulator":
         if device == self.device:
@@ -58,7 +62,9 @@ class Emulator:
     def estimates(self, weights: Tensor, setting: Setting, raw: bool = False) -> Tensor:
         """(B, S) weights to (B, p) float64 estimates. The setting has one row, or B."""
         shared = all(column is None or len(column) == 1 for column in (setting.lam, setting.eta))
-        size = self.chunk if shared else chunk_size(4 * self.anchor.linear[0].numel(), self.device)
+        size = self.chunk
+        if not shared:
+            size = min(size, chunk_size(4 * self.anchor.linear[0].numel(), self.device))
         parts = []
         for draws in spans(len(weights), size):
             position = self.knots.position(setting if shared else setting[draws])

@@ -1,6 +1,6 @@
 """The networks, and the whole map from subgroup weights to estimates.
 
-Both networks end in the paper's weight-multiplicative form (its equation 13),
+Each network has the paper's weight-multiplicative form (its equation 13),
 
     G(w) = L1(B(w)) + L2(f(B(w)) * w),
 
@@ -21,6 +21,10 @@ from gms.generator.network.knots import GridPosition
 MANY_TERMS = 100
 # The rest are part of the file format. Blocks share a narrow stream, which keeps draws cheap.
 MAX_STREAM = 128
+# A stacked block has one gated unit for this much of its width.
+GATED_SHARE = 4
+# It reads a stream of at most this size, and the network stretches by at most a factor of 7.
+STREAM_LIMIT, STRETCH_LIMIT = 4, 10
 # Sines and cosines of the position let the network turn quickly along the grid. They are scaled
 # to span about a half turn, and to count among the many weights.
 FREQUENCIES, ANGLE, AMPLITUDE = (1.0, 2.0, 4.0, 8.0), 1.5, 3
@@ -39,13 +43,52 @@ class Architecture:
     n_axes: int
     width: int
     depth: int
+    # Units for each subgroup in each block of a StackedNetwork, or none for the other networks.
+    heads: int = 0
 
     def build(self) -> nn.Module:
-        return GatedNetwork(self) if self.anchored else PaperNetwork(self)
+        if not self.anchored:
+            return PaperNetwork(self)
+        return StackedNetwork(self) if self.heads else GatedNetwork(self)
+
+
+class StackedNetwork(nn.Module):
+    """Residual blocks that are each weight-multiplicative, for a smooth loss without a grid.
+
+    A block has the form of a solver's step: a sum over subgroups of each one's weight times a
+    function of the estimate so far. So it need not learn to multiply, as a gated block must.
+    """
+
+    def __init__(self, shape: Architecture) -> None:
+        super().__init__()
+        stream, n_gated = min(shape.width, MAX_STREAM), -(-shape.width // GATED_SHARE)
+        self.heads, self.sizes = shape.heads, [shape.heads * shape.n_groups, n_gated, n_gated]
+        self.entry = nn.Linear(2 * shape.n_groups, stream)
+        self.start = nn.Linear(shape.n_terms, stream, bias=False)
+        blocks = range(shape.depth)
+        self.reads = nn.ModuleList(nn.Linear(stream, sum(self.sizes)) for _ in blocks)
+        self.writes = nn.ModuleList(nn.Linear(sum(self.sizes[:2]), stream) for _ in blocks)
+        self.exit = _zero_layer(stream, shape.n_terms + 1)
+        with torch.no_grad():  # the stream begins as mostly the anchor's estimate
+            self.entry.weight *= 0.3
+            self.start.weight *= 1.7
+
+    def forward(self, weights: Tensor, gain: Tensor, anchored: Tensor, position: Tensor) -> Tensor:
+        centred, logs = _standardised(weights, gain)
+        state = self.entry(torch.cat([centred, logs], dim=1)) + self.start(anchored)
+        factors = (centred + 1).repeat(1, self.heads).to(state.dtype)
+        for read, write in zip(self.reads, self.writes, strict=True):
+            # Blocks multiply by the weights in turn, so wild ones would otherwise blow it up.
+            damping = (1 + state.square().mean(1, keepdim=True) / STREAM_LIMIT**2).rsqrt()
+            own, value, switch = read(state * damping).split(self.sizes, dim=1)
+            state = state + write(torch.cat([silu(own) * factors, value * switch.tanh()], dim=1))
+        output = self.exit(state)
+        stretch = STRETCH_LIMIT * (output[:, :1] / STRETCH_LIMIT).tanh()
+        return _stretched(anchored, stretch, output[:, 1:])
 
 
 class GatedNetwork(nn.Module):
-    """Gated residual blocks that learn what the first-order term misses, starting from zero.
+    """Gated residual blocks that learn what the anchor misses, starting from zero.
 
     The first block is a plain product of two linear maps, as the expansion's next term is.
     """
@@ -63,17 +106,15 @@ class GatedNetwork(nn.Module):
         self.merges = nn.ModuleList(nn.Linear(shape.width, stream) for _ in range(shape.depth - 1))
         self.per_weight = nn.Linear(stream, shape.n_groups) if shape.multiplicative else None
         n_features = stream + shape.width + shape.n_groups * shape.multiplicative
-        self.exit = nn.Linear(n_features, shape.n_terms + 1)
-        nn.init.zeros_(self.exit.weight)
-        nn.init.zeros_(self.exit.bias)
+        self.exit = _zero_layer(n_features, shape.n_terms + 1)
 
-    def forward(self, weights: Tensor, gain: Tensor, linear: Tensor, position: Tensor) -> Tensor:
-        centred = (weights - 1) * gain
-        inputs = [centred, ((weights + LOG_OFFSET) / (1 + LOG_OFFSET)).log_() * gain + 0.5 / gain]
+    def forward(self, weights: Tensor, gain: Tensor, anchored: Tensor, position: Tensor) -> Tensor:
+        centred, logs = _standardised(weights, gain)
+        inputs = [centred, logs]
         if position.shape[1]:
             angles = (position[..., None] * position.new_tensor(FREQUENCIES)).flatten(1) * ANGLE
             waves = AMPLITUDE * torch.cat([position, angles.sin(), angles.cos()], dim=1)
-            inputs += [linear, waves.expand(len(weights), -1)]
+            inputs += [anchored, waves.expand(len(weights), -1)]
         state = self.entry(torch.cat(inputs, dim=1))
         gated = torch.mul(*self.gates[0](state).chunk(2, dim=1))
         for merge, gate in zip(self.merges, list(self.gates)[1:], strict=True):
@@ -83,9 +124,8 @@ class GatedNetwork(nn.Module):
         features = [state, gated]
         if self.per_weight is not None:
             features.append(self.per_weight(state) * (centred + 1).to(state.dtype))
-        output = self.exit(torch.cat(features, dim=1)).to(linear.dtype)
-        # One output stretches all the terms together, as weights that nearly separate the data do.
-        return (linear + output[:, 1:]) * (STRETCH_RATE * output[:, :1]).exp()
+        output = self.exit(torch.cat(features, dim=1))
+        return _stretched(anchored, output[:, :1], output[:, 1:])
 
 
 class PaperNetwork(nn.Module):
@@ -102,11 +142,29 @@ class PaperNetwork(nn.Module):
             self.per_weight = nn.Sequential(hidden, nn.Linear(shape.width, shape.n_groups))
             self.combine = nn.Linear(shape.n_groups, shape.n_terms)
 
-    def forward(self, weights: Tensor, gain: Tensor, linear: Tensor, position: Tensor) -> Tensor:
+    def forward(self, weights: Tensor, gain: Tensor, anchored: Tensor, position: Tensor) -> Tensor:
         state = self.body(torch.cat([weights, position.expand(len(weights), -1)], dim=1))
         if self.per_weight is None or self.combine is None:
             return self.direct(state)
         return self.direct(state) + self.combine(self.per_weight(state) * weights)
+
+
+def _standardised(weights: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights and their logs, each with a mean near zero and a variance near one."""
+    logs = ((weights + LOG_OFFSET) / (1 + LOG_OFFSET)).log_()
+    return (weights - 1) * gain, logs * gain + 0.5 / gain
+
+
+def _stretched(anchored: Tensor, stretch: Tensor, shift: Tensor) -> Tensor:
+    """One output stretches all the terms together, as weights that nearly separate the data do."""
+    return (anchored + shift) * (STRETCH_RATE * stretch.to(anchored.dtype)).exp()
+
+
+def _zero_layer(n_inputs: int, n_outputs: int) -> nn.Linear:
+    layer = nn.Linear(n_inputs, n_outputs)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
 
 
 def _hidden_layer(n_inputs: int, width: int) -> nn.Module:
@@ -120,9 +178,9 @@ def predict_points(
     # Mixed precision is for the network alone: the anchor carries most of the answer.
     with full_precision(weights.device):
         weights = weights / (weights @ anchor.mass)[:, None]
-        first_order = anchor.first_order(weights - 1, position)
+        anchored = anchor.deviation(weights - 1, position)
     dtype = next(network.parameters()).dtype
-    inputs = (tensor.to(dtype) for tensor in (weights, anchor.gain, first_order, position.scaled))
+    inputs = (tensor.to(dtype) for tensor in (weights, anchor.gain, anchored, position.scaled))
     deviation = network(*inputs).float()
     return torch.addcmul(
         position.interpolate(anchor.centre), position.interpolate(anchor.scale), deviation

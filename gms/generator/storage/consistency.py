@@ -15,11 +15,14 @@ from gms.basics.grid import Grid
 from gms.generator.network.domain import Domain
 from gms.generator.network.emulator import Emulator
 from gms.generator.network.knots import Knots
-from gms.generator.validation.report import Report
+from gms.generator.validation.report import TIMES, Report
+from gms.model.inputs.units import LONELY
 from gms.weight_map import Description
 
 # The tensors that draws are computed from. The report's may hold NaN.
 COMPUTING = ("network.", "frame.", "anchor.", "correction.", "inner_correction.", "fits")
+# Far more than training ever gives an anchor, and few enough that a draw ends.
+MAX_STEPS = 100
 POSITIVE = ("anchor.gain", "anchor.scale", "groups.counts")
 NOT_NEGATIVE = ("anchor.mass", "anchor.threshold", "correction.stretch", "inner_correction.stretch")
 
@@ -78,7 +81,16 @@ def check_parts(
     require(
         emulator.architecture.n_axes == len(emulator.knots.grid.axes), "the network has other axes"
     )
+    shape, order = emulator.architecture, emulator.anchor.second_order
+    stacked = shape.anchored and shape.multiplicative and not shape.n_axes
+    require(stacked or not shape.heads, "this network has no heads")
+    if order is not None:
+        _check_types(order)
+        require(0 < order.n_steps <= MAX_STEPS, "the anchor's steps are out of range")
+    times = [getattr(report, name) for name in TIMES]
+    require(all(time is None or isfinite(time) for time in times), "a time is not finite")
     groups = domain.groups
+    require(type(groups.uncorrected) is bool and groups.lonely in LONELY, "the strata are unknown")
     require(groups.of_row is not None and len(groups.of_row) >= groups.size, "rows are missing")
     if (fractions := groups.fractions) is not None:
         require(len(fractions) == len(groups.stratum_sizes), "the strata have other fractions")

@@ -15,15 +15,17 @@ from gms.basics.limits import MAX_GENERATOR_BYTES
 from gms.basics.whole_file import whole_file
 
 FORMAT = "gms-generator"
-VERSION = 1
+VERSION = 2
 BLANK_CHECKSUM = "0" * 64
 MAX_HEADER_BYTES = 2**26  # far above any real header, so a damaged length is never read
 
 
 def write(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
+    """The header's "version" goes into the metadata, from where `read` puts it back."""
+    header = dict(header)
     metadata = {
         "format": FORMAT,
-        "version": str(VERSION),
+        "version": str(header.pop("version", VERSION)),
         "checksum": BLANK_CHECKSUM,
         "header": json.dumps(header),
     }
@@ -59,10 +61,12 @@ def read(path: Path) -> tuple[dict[str, Tensor], Any]:
             f"{VERSION}. Upgrade gms-torch."
         )
     blank = content.replace(_field(checksum), _field(BLANK_CHECKSUM), 1)
-    if hashlib.sha256(blank).hexdigest() != checksum or version != str(VERSION):
+    known = version in map(str, range(1, VERSION + 1))
+    if hashlib.sha256(blank).hexdigest() != checksum or not known:
         raise FileFormatError(f"{path} has been altered or damaged: its checksum does not match.")
     try:
-        return safetensors.torch.load(content), json.loads(metadata["header"])
+        header = json.loads(metadata["header"]) | {"version": int(version)}
+        return safetensors.torch.load(content), header
     except (SafetensorError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise FileFormatError(f"{path} is damaged: {error}") from None
 

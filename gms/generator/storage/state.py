@@ -3,7 +3,7 @@
 Tensors' names are spelt out here, but for the layers', which are torch's as in a checkpoint.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -20,9 +20,10 @@ from gms.generator.network.domain import Domain
 from gms.generator.network.emulator import Emulator
 from gms.generator.network.knots import Knots
 from gms.generator.network.layers import Architecture
+from gms.generator.network.second_order import SecondOrder
 from gms.generator.storage import consistency, container, header
 from gms.generator.validation.report import Report
-from gms.model.inputs.units import LONELY
+from gms.losses import INVERSE_LINKS
 from gms.weight_map import Description
 from gms.weights.schemes import SCHEMES, Absent
 from gms.weights.units import Units
@@ -56,6 +57,7 @@ def save(state: GeneratorState, path: str | PathLike[str]) -> None:
         if value is not None
     }
     emulator, domain = state.emulator, state.domain
+    second_order = emulator.anchor.second_order
     entries = {
         "description": header.write("description", state.description),
         "architecture": header.write("architecture", emulator.architecture),
@@ -63,16 +65,30 @@ def save(state: GeneratorState, path: str | PathLike[str]) -> None:
         "scheme": domain.scheme.identity(domain.groups),
         "double": bool(domain.double),
         "report": header.write("report", state.report),
+        "second_order": second_order and header.write("second_order", second_order),
+        "strata": header.write("strata", domain.groups),
+        "built_in_loss": _has_built_in_link(state.description),
     }
     container.write(Path(path).expanduser(), tensors, entries)
 
 
+def _has_built_in_link(description: Description) -> bool:
+    """Whether the loss's name tells its inverse link. An outside loss may borrow any name."""
+    own, named = description.inverse_link, INVERSE_LINKS.get(description.loss)
+    return named is not None and getattr(own, "__func__", own) is getattr(named, "__func__", named)
+
+
+def _label_type(n_labels: int) -> torch.dtype:
+    return torch.uint8 if n_labels <= 2**8 else torch.int16
+
+
 def _tables(state: GeneratorState) -> dict[str, Tensor | np.ndarray | None]:
     emulator, domain, report = state.emulator, state.domain, state.report
-    tables = {
-        "groups.of_row": domain.groups.of_row,
+    tables: dict[str, Tensor | np.ndarray | None] = {
+        "groups.of_row": torch.from_numpy(domain.groups.of_row).to(_label_type(domain.groups.size)),
         "groups.counts": domain.groups.counts,
         "groups.strata": domain.groups.strata,
+        "groups.fractions": domain.groups.fractions,
         "groups.folds": domain.folds,
         "report.terms": report.terms[TERM_COLUMNS].to_numpy(),
         "report.history": report.history.reset_index()[HISTORY_COLUMNS].to_numpy(float),
@@ -83,10 +99,8 @@ def _tables(state: GeneratorState) -> dict[str, Tensor | np.ndarray | None]:
         "frame.origin": emulator.coordinates.centre,
         "frame.basis": emulator.coordinates.basis,
     }
-    if (groups := domain.groups).corrected:
-        unsampled = np.zeros(len(groups.stratum_sizes))
-        tables["groups.fractions"] = unsampled if groups.fractions is None else groups.fractions
-        tables["groups.lonely"] = np.array([list(LONELY).index(groups.lonely)])
+    if (order := emulator.anchor.second_order) is not None:
+        tables |= {"anchor.hessians": order.hessians, "anchor.third": order.third}
     for part, names in PARTS.items():
         if (record := getattr(emulator, part)) is not None:
             tables |= {f"{part}.{name}": getattr(record, name) for name in names}
@@ -97,7 +111,7 @@ def load(path: str | PathLike[str]) -> GeneratorState:
     tensors, entries = container.read(Path(path).expanduser())
     file = _Tensors(tensors)
     try:
-        state = _assemble(file, entries)
+        state = _assemble(file, header.upgraded(entries))
         consistency.require(not file.unused, f"{sorted(file.unused)} have no place")
         consistency.check_values(tensors)
         consistency.check_parts(state.description, state.emulator, state.domain, state.report)
@@ -124,11 +138,14 @@ class _Tensors:
     def optional(self, name: str, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor | None:
         return self.take(name, *shape, dtype=dtype) if name in self.tensors else None
 
-    def labels(self, name: str, length: int, limit: int) -> np.ndarray | None:
-        tensor = self.optional(name, length, dtype=torch.int64)
-        if tensor is not None and not ((tensor >= 0) & (tensor < limit)).all():
+    def labels(
+        self, name: str, length: int, limit: int, dtype: torch.dtype = torch.int64
+    ) -> np.ndarray | None:
+        if (tensor := self.optional(name, length, dtype=dtype)) is None:
+            return None
+        if not 0 <= int(tensor.min()) <= int(tensor.max()) < limit:
             raise ValueError(f"{name} is out of range")
-        return None if tensor is None else tensor.numpy()
+        return tensor.long().numpy()
 
     def correction(self, prefix: str, n_knots: int, n_terms: int) -> Correction | None:
         if f"{prefix}.shift" not in self.tensors:
@@ -141,21 +158,31 @@ class _Tensors:
 
 def _assemble(file: _Tensors, entries: header.Entries) -> GeneratorState:
     description = Description(**header.read("description", entries))
+    consistency.require(type(entries["built_in_loss"]) is bool, "built_in_loss is no flag")
+    if entries["built_in_loss"]:
+        description = replace(description, inverse_link=INVERSE_LINKS.get(description.loss))
     knots = Knots(**header.read("knots", entries))
     consistency.check_grids(description.grid, knots)
     shape = Architecture(**header.read("architecture", entries))
     emulator, size = _emulator(file, shape, knots, len(description.terms)), shape.n_groups
+    if entries["second_order"] is not None:
+        k, _, p = emulator.anchor.linear.shape
+        second_order = SecondOrder(
+            hessians=file.take("anchor.hessians", k, size, p, p, dtype=torch.float32),
+            third=file.optional("anchor.third", k, p, p, p, dtype=torch.float32),
+            **header.read("second_order", entries),
+        )
+        emulator = replace(emulator, anchor=replace(emulator.anchor, second_order=second_order))
+    label_type = torch.int64 if entries["version"] == 1 else _label_type(size)
     counts = file.optional("groups.counts", size)
     fractions = file.optional("groups.fractions", -1)
-    lonely = file.labels("groups.lonely", 1, len(LONELY))
     groups = Units(
         size=size,
-        of_row=file.labels("groups.of_row", -1, size),
+        of_row=file.labels("groups.of_row", -1, size, label_type),
         counts=None if counts is None else counts.numpy(),
         strata=file.labels("groups.strata", size, size),
         fractions=None if fractions is None else fractions.numpy(),
-        lonely=list(LONELY)[0 if lonely is None else lonely[0]],
-        uncorrected=fractions is None,  # format 1's strata lack the design's factors
+        **header.read("strata", entries),
     )
     name = entries["scheme"]
     scheme = SCHEMES[name] if name in SCHEMES else Absent(str(name))

@@ -34,8 +34,9 @@ def identity(model: Model, emulator: Emulator, domain: Domain) -> dict[str, Any]
         "cover of a double bootstrap": bool(domain.double),
         "folds": None if folds is None else folds.tolist(),
         "subgroups": torch.from_numpy(domain.groups.of_row),
-        "network": header.write("architecture", emulator.architecture),
         EFFECTS: emulator.first_order_effects(0),
+        "anchor": emulator.anchor.order,
+        "network": header.write("architecture", emulator.architecture),
     }
 
 
@@ -71,7 +72,8 @@ def from_first_rank(
     first_seed, groups, folds = strategy.broadcast((seed, domain.groups, domain.folds))
     coordinates = strategy.broadcast(coordinates).to(prepared.coordinates.centre.device)
     tables = strategy.broadcast((prepared.anchor, prepared.loss_scale, prepared.errors))
-    if first_seed == seed and np.all(groups.of_row == domain.groups.of_row):
+    same_anchor = tables[0].order == prepared.anchor.order
+    if first_seed == seed and same_anchor and np.all(groups.of_row == domain.groups.of_row):
         return seed, prepared
     domain = replace(domain, groups=groups, folds=folds)
     return first_seed, Preparation(prepared.solver, domain, coordinates, *tables)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gms.basics.capabilities import Capability
 from gms.basics.devices import precise_device
 from gms.generator.network.knots import GridPosition
 from gms.generator.network.layers import full_precision
@@ -17,6 +18,8 @@ from gms.solvers.newton import solve_factored
 MAX_NEWTON_TERMS, RIDGE = 100, 0.01
 # A draw's gradient is cut to this many times the median, so that wild weights do not rule a step.
 MAX_GRADIENT = 4
+# The curvature along a gradient is measured this far along it, and kept to this range.
+SECANT_STEP, FLATTEST, STEEPEST = 0.5, 0.125, 3.0
 
 
 class IntegrativeLoss:
@@ -31,16 +34,27 @@ class IntegrativeLoss:
         self.loss_scale, self.hessian = prepared.loss_scale.float().to(device), None
         if self.anchor.threshold is not None and len(basis) <= MAX_NEWTON_TERMS:
             # Zeros forbid whitening, so correlated terms would otherwise learn very slowly.
-            middle = prepared.solver.linearise(len(prepared.anchor.centre) // 2).hessian
-            assert middle is not None
-            hessian = basis.T @ middle @ basis
+            hessian = prepared.solver.linearise(len(prepared.anchor.centre) // 2).hessian
+            assert hessian is not None
+            hessian = basis.T @ hessian @ basis
             ridge = RIDGE * hessian.diagonal().mean().expand(len(hessian))
             self.hessian = (hessian + torch.diag(ridge)).float().to(device)
+        self.inverse = None
+        if not problem.objective.has(Capability.VALUE):
+            # Equations have no downhill: only the inverse Jacobian says where their root lies.
+            middle = len(prepared.anchor.centre) // 2
+            at = prepared.coordinates.points(prepared.solver.fits[middle])[None]
+            local = problem.objective.in_coordinates(prepared.coordinates)
+            jacobian = local.jacobian(
+                at, problem.mass[None], prepared.solver.setting_at(middle).eta
+            )
+            self.inverse = torch.linalg.inv(jacobian[0]).float().to(device)
         self.rows: AllRows | SomeRows = (
             SomeRows(prepared, device, recipe.row_batch_size)
             if recipe.row_batch_size and recipe.row_batch_size < problem.objective.n_rows
             else AllRows(prepared, device, recipe.anchored)
         )
+        self.secant = recipe.secant and isinstance(self.rows, AllRows)
 
     def value(self, points: Tensor, batch: Batch) -> Tensor:
         """The mean objective, differentiable by autograd."""
@@ -59,17 +73,28 @@ class IntegrativeLoss:
 
         Each draw's gradient is rescaled or preconditioned, which does not move its own minimum.
         """
-        position, scale = batch.position, batch.position.interpolate(self.anchor.scale)
+        scale = batch.position.interpolate(self.anchor.scale)
         with torch.no_grad(), full_precision(self.device):
-            # A point outside the parameters' range has no gradient, and must not spoil the rest.
-            step = self._gradient(points, self._normalised(batch)).nan_to_num_(0, 0, 0)
-            if self.hessian is None:
-                step *= position.interpolate(self.loss_scale)
-            else:
-                step = self._newton_step(points, step, position) / scale**2
+            batch = self._normalised(batch)
+            step = self._step(points, batch, scale)
+            if self.secant:  # a draw whose loss is flat lies further off than its gradient shows
+                move = step * scale**2
+                fall = step - self._step(points - SECANT_STEP * move, batch, scale)
+                curvature = (fall * move).sum(1) / (SECANT_STEP * step * move).sum(1)
+                step /= curvature.nan_to_num_(1).clamp_(FLATTEST, STEEPEST)[:, None]
             size = (step * scale).norm(dim=1, keepdim=True)
             step *= (MAX_GRADIENT * size.median() / size.clamp(min=1e-30)).clamp(max=1)
         return (step * (points - points.detach())).sum(1).mean() + size.square().mean()
+
+    def _step(self, points: Tensor, batch: Batch, scale: Tensor) -> Tensor:
+        """Roughly, the gradient of half the squared distance from the solution, in `scale`."""
+        # A point outside the parameters' range has no gradient, and must not spoil the rest.
+        gradient = self._gradient(points, batch).nan_to_num_(0, 0, 0)
+        if self.inverse is not None:
+            return gradient @ self.inverse.T / scale**2
+        if self.hessian is not None:
+            return self._newton_step(points, gradient, batch.position) / scale**2
+        return gradient * batch.position.interpolate(self.loss_scale)
 
     def _newton_step(self, points: Tensor, gradient: Tensor, position: GridPosition) -> Tensor:
         """Roughly, each point's distance from its solution if its zeros stay as they are."""

@@ -15,32 +15,33 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from gms.basics.capabilities import Capability
 from gms.basics.errors import ConvergenceError, InputError, keyword, option
 from gms.basics.seeds import as_seed, random_source
 from gms.generator.generator import Generator
+from gms.generator.network.anchor import Anchor
 from gms.generator.network.domain import Stage
 from gms.generator.network.emulator import Emulator
 from gms.generator.network.layers import Architecture, predict_points
 from gms.generator.storage.state import HISTORY_COLUMNS, GeneratorState
+from gms.generator.training.curvature import best_anchor
 from gms.generator.training.identity import check_same_identity, from_first_rank, identity
 from gms.generator.training.integrative import IntegrativeLoss
+from gms.generator.training.optimiser import adam
 from gms.generator.training.preparation import Preparation, check_trainable, prepare
-from gms.generator.training.recipe import Recipe, adapted, recipe_for
+from gms.generator.training.recipe import AIM, EPOCH_STEPS, Recipe, recipe_for, sized
 from gms.generator.training.row_batches import Batch
 from gms.generator.validation.accuracy import ExactReference, Monitor, corrected, measure
+from gms.generator.validation.pay_off import time_draws, warn_if_slower
 from gms.model import Model
 from gms.weights.schemes import SchemeLike, as_scheme
 
-# An epoch is this many steps, and the error is measured after each.
-EPOCH_STEPS = 50
-# Adam's first steps are erratic, so the rate rises over these. The paper's decays by this power.
-WARM_UP_STEPS, PAPER_DECAY = 50, -0.3
-# Gradients shrink fast once anchored, so Adam forgets their size sooner than by its default.
-BETAS, PAPER_BETAS = (0.9, 0.99), (0.9, 0.999)
 # The paper stops when the loss is this near the lower quartile of so many earlier losses.
 PAPER_GAP, PAPER_WINDOW = 0.01, 100
 # Training has diverged once its error is this many SDs, and this many times the first error.
 DIVERGED = 100
+# A run of this many steps is over before a warning about its worth could be acted on.
+BRIEF_STEPS = 2 * EPOCH_STEPS
 PACKED = ("_model", "_prepared")
 CPU = torch.device("cpu")
 
@@ -73,16 +74,24 @@ class GeneratorModule(LightningModule):
         **options: Any,
     ) -> None:
         super().__init__()
-        scheme = as_scheme(scheme)
+        scheme, started = as_scheme(scheme), perf_counter()
         check_trainable(model, scheme, double, folds)
         self._model, self.seed = model, as_seed(seed)
         recipe = recipe_for(preset, model, options)
         prepared = prepare(model, recipe, scheme, n_groups, double, folds, self.seed)
-        self._build(prepared, recipe)
+        # Untrained, any anchored network gives the anchor's own answer, so the least will do.
+        self._build(prepared, replace(recipe, width=1, depth=1) if recipe.anchored else recipe)
         self._monitor_afresh()
-        self.recipe = adapted(recipe, model, prepared.domain, self._history[0][1], options)
-        if self.recipe.width != recipe.width:
-            self._build(prepared, self.recipe)
+        if recipe.anchored:
+            anchor, error = best_anchor(prepared, self._error_of, recipe.tolerance)
+            recipe = sized(recipe, model, prepared.domain, error, options)
+            self._build(replace(prepared, anchor=anchor), recipe)
+            self._history = [(0, error, 0.0)]
+        self._identity = identity(model, self._emulator, prepared.domain)
+        self._draw_seconds = time_draws(self._emulator, prepared.domain, model.solver)
+        if recipe.max_steps > BRIEF_STEPS:
+            warn_if_slower(*self._draw_seconds)
+        self._set_up_seconds = perf_counter() - started
         self._recent_losses: deque[float] = deque(maxlen=PAPER_WINDOW)
         self._losses: dict[torch.device, IntegrativeLoss] = {}
         self._clock, self._process = perf_counter(), os.getpid()
@@ -97,13 +106,16 @@ class GeneratorModule(LightningModule):
             n_axes=len(knots.grid.axes),
             width=int(recipe.width),
             depth=int(recipe.depth),
+            heads=int(recipe.heads),
         )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(self._rng(Stage.NETWORK).integers(2**63)))
             self.network = shape.build()
         coordinates, fits = prepared.coordinates.to(CPU), prepared.solver.fits.cpu()
         self._emulator = Emulator(shape, self.network, coordinates, prepared.anchor, knots, fits)
-        self._identity = identity(self._model, self._emulator, prepared.domain)
+
+    def _error_of(self, anchor: Anchor) -> float:
+        return self._monitor.error(replace(self._emulator, anchor=anchor))
 
     def _monitor_afresh(self) -> None:
         self._monitor = Monitor(self._reference(Stage.MONITORING), self._emulator)
@@ -130,18 +142,9 @@ class GeneratorModule(LightningModule):
         return range(EPOCH_STEPS)
 
     def configure_optimizers(self) -> Any:
-        recipe, n_steps = self.recipe, self.n_steps
-        betas = BETAS if recipe.anchored else PAPER_BETAS
         # A fused optimiser unscales half-precision gradients itself, so Lightning cannot clip them.
         fused = not self.trainer.gradient_clip_val
-        optimizer = torch.optim.Adam(self.parameters(), recipe.learning_rate, betas, fused=fused)
-
-        def decay(step: int) -> float:
-            if not recipe.anchored:
-                return float((step + 1) ** PAPER_DECAY)
-            return max(0, min((step + 1) / WARM_UP_STEPS, 1 - step / n_steps))
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
+        optimizer, scheduler = adam(self.network, self.recipe, self.n_steps, fused)
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def loss(self, key: tuple[int, ...], *, true_value: bool = False) -> Tensor:
@@ -173,6 +176,7 @@ class GeneratorModule(LightningModule):
             if prepared is not self._prepared or recipe != self.recipe:
                 self._build(prepared, recipe)
                 self._monitor_afresh()
+                self._identity = identity(self._model, self._emulator, prepared.domain)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         # Spawned ranks hand nothing but this back to the user's process.
@@ -200,12 +204,14 @@ class GeneratorModule(LightningModule):
                 f"Training diverged by step {self.global_step}: the error is {error:.3g}. "
                 + option(f"{slower}, or use the default preset.", "Use gms bootstrap instead.")
             )
+        has_value = self._model.problem.objective.has(Capability.VALUE)
         with torch.no_grad():
-            figures: dict[str, Any] = {"error": error, "loss": self.loss((), true_value=True)}
+            figures: dict[str, Any] = {"error": error, "loss": self.loss((), true_value=has_value)}
         self.log_dict(
             figures, prog_bar=True, on_step=False, on_epoch=True, sync_dist=True, batch_size=1
         )
-        if self.recipe.anchored and self.recipe.early_stopping and error <= self.recipe.tolerance:
+        recipe = self.recipe
+        if recipe.anchored and recipe.early_stopping and error <= AIM * recipe.tolerance:
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -238,12 +244,19 @@ class GeneratorModule(LightningModule):
     def to_generator(self) -> Generator:
         """Correct the network as it stands, measure it, and warn if it cannot be trusted."""
         model, domain, emulator = self._model, self._prepared.domain, self._snapshot()
+        started, (_, error, stepping) = perf_counter(), self._history[-1]
         if self.recipe.correct:
-            emulator = corrected(emulator, self._reference(Stage.CORRECTION))
+            emulator = corrected(emulator, self._reference(Stage.CORRECTION), error)
         history = pd.DataFrame(self._history, columns=HISTORY_COLUMNS).set_index("step")
         reference = ExactReference(model.solver, domain, self._rng(Stage.VALIDATION))
         report = measure(emulator, reference, None, self._prepared.errors, history)
         sums, acceleration = self._identity["data"], torch.tensor(model.weight_map().acceleration())
+        report = replace(
+            report,
+            training_seconds=self._set_up_seconds + stepping + perf_counter() - started,
+            generated_seconds=self._draw_seconds[0],
+            exact_seconds=self._draw_seconds[1],
+        )
         state = GeneratorState(model.description, emulator, domain, report, sums, acceleration)
         generator = Generator(state, model, writes=self.global_rank == 0)
         generator.warn_if_untrusted()

@@ -22,9 +22,11 @@ from gms.generator.network.anchor import (
 )
 from gms.generator.network.domain import Domain, Stage
 from gms.generator.network.knots import Knots
+from gms.generator.training.disclosure import SPARE_ROWS
+from gms.generator.training.rare_levels import paired
 from gms.generator.training.recipe import Recipe, check_size
 from gms.model import Model
-from gms.solvers import Solver, solver_for
+from gms.solvers import Problem, Solver, solver_for
 from gms.weights.balance import balanced, simulated_error, subgroup_errors
 from gms.weights.base import Scheme
 from gms.weights.folds import check_fold_table, unit_folds
@@ -36,6 +38,10 @@ from gms.weights.schemes import SCHEMES
 MAX_BALANCED_CELLS, MAX_BALANCED_COLUMNS, MAX_BALANCED_KNOTS = 2**24, 1000, 20
 # Held-out losses change slowly along a grid, so balancing them at this many knots serves for all.
 LOSS_KNOTS = 10
+# The subgroups' Hessians cost a draw at most this many multiplications, twice a large network's.
+MAX_DRAW_COST = 2**19
+# Numbers in a second order's tables, and in the design, which is held whole while they are made.
+MAX_TABLE_CELLS, MAX_DESIGN_CELLS = 2**22, 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +69,6 @@ def check_trainable(model: Model, scheme: Scheme, double: bool, folds: Any) -> N
             "and effects are drawn exactly, by gms.bootstrap."
         )
     problem = model.problem
-    problem.objective.require(Capability.VALUE, "Training a generator")
     if problem.objective.has(Capability.ABSORBED):
         problem.objective.require(Capability.ROW_LOSSES, "A generator")
     problem.units.refuse_two_way("A generator")
@@ -114,6 +119,9 @@ def prepare(
     most = min(MAX_BALANCED_COLUMNS, MAX_BALANCED_CELLS // units.size) // n_terms
     spaced = _spaced_knots(n_knots, min(most, MAX_BALANCED_KNOTS))
     influence = [by_bundle(expansion(knot).influence @ coordinates.basis.T) for knot in spaced]
+    may_pair = recipe.balance and recipe.anchored and units.of_row is None
+    if may_pair and allows_second_order(problem, partition.size, n_knots):
+        partition = paired(partition, problem.objective, rng)
     if recipe.balance:
         losses = [] if fold is None else [by_bundle(_held_out_losses(solver))]
         columns = np.hstack([*influence, *losses])
@@ -136,6 +144,18 @@ def prepare(
     loss_scale = 1 / (curvature * anchor.scale**2).mean(1, keepdim=True)
     each, contrasts = np.sqrt((errors**2).mean(0)).tolist()
     return Preparation(solver, domain, coordinates, anchor, loss_scale, (each, contrasts))
+
+
+def allows_second_order(problem: Problem, n_groups: int, n_knots: int) -> bool:
+    """Whether the derivatives exist, and the sizes neither cost too much nor disclose rows."""
+    n_rows, n_terms = len(problem.mass), len(problem.terms)
+    return (
+        not problem.kinked
+        and n_groups * (n_terms + SPARE_ROWS) <= 2 * n_rows
+        and n_groups * n_terms**2 <= MAX_DRAW_COST
+        and n_knots * (n_groups + n_terms) * n_terms**2 <= MAX_TABLE_CELLS
+        and n_rows * n_terms <= MAX_DESIGN_CELLS
+    )
 
 
 def _spaced_knots(count: int, most: int) -> list[int]:

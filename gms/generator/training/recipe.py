@@ -1,6 +1,7 @@
-"""The options of training, and their presets."""
+"""The options of training, and the rules that size it to what the anchor leaves."""
 
 from dataclasses import dataclass, fields, replace
+from math import ceil, log2
 from typing import Any
 
 from gms.basics import limits
@@ -16,10 +17,22 @@ from gms.weights.partition import DEFAULT_GROUPS
 MANY_ROWS, ROW_BATCHES = 2**16, Capability.ROW_LOSSES | Capability.ROW_SUBSETS
 # Rows a step. Without the Hessian's term in the control variate, more noise is left in each row.
 QUIET_ROWS, NOISY_ROWS = 2**12, 2**14
-# With this many rows a term the map is nearly linear, and the rows cost the time, not the network.
-# A batch then shrinks towards this many draws times rows.
-NEARLY_LINEAR, BATCH_CELLS, MIN_BATCH = 100, 2**21, 32
-# A problem is hard if the anchor alone has an error above this.
+# A step takes about this many draws times rows, where the rows cost the time and not the network.
+NEARLY_LINEAR, BATCH_CELLS, MIN_BATCH, ROW_BATCH_DRAWS = 100, 2**20, 32, 64
+# An epoch is this many steps, and the error is measured after each.
+EPOCH_STEPS = 50
+# That error is itself noisy, so training aims at this share of the tolerance.
+AIM = 0.8
+# A network of this width costs a draw less than its weights do.
+MIN_WIDTH = 8
+# The steps that each doubling of the gap takes, and the most that pay. What a kinked problem has
+# left by then is mostly jumps that cannot be learnt.
+STEPS_A_DOUBLING, MOST_STEPS, KINKED_STEPS = 600, 3000, 1200
+# A stacked network gains a block and a head with each doubling of the gap, up to this many.
+MOST_BLOCKS = 3
+# Its learning rate, by its number of blocks, and up to this width. Twice as much is unstable.
+STACKED_RATES, STACKED_WIDTH = {1: 0.012, 2: 0.008, 3: 0.006}, 64
+# Above this error, a problem of many terms gains only from more width.
 HARD_ERROR = 0.6
 # Up to this many subgroups, the usual learning rate ends as well as a lower one does.
 MANY_GROUPS = 1000
@@ -28,7 +41,13 @@ Options = dict[str, Any]
 
 @dataclass(frozen=True)
 class Recipe:
-    """`gms.train` documents each field."""
+    """`gms.train` documents each option. The other fields follow from the preset and the problem.
+
+    Attributes:
+        heads: as in `Architecture`.
+        output_rate: the last layer's share of the learning rate, which sets how far a step moves.
+        secant: whether each draw's gradient is divided by the curvature along it.
+    """
 
     anchored: bool = True
     architecture: str = "wm-mlp"
@@ -37,11 +56,14 @@ class Recipe:
     batch_size: int = 256
     row_batch_size: int | None = None
     learning_rate: float = 5e-3
-    max_steps: int = 3000
+    max_steps: int = MOST_STEPS
     early_stopping: bool = True
     tolerance: float = 0.02
     balance: bool = True
     correct: bool = True
+    heads: int = 0
+    output_rate: float = 1.0
+    secant: bool = False
 
 
 PAPER = Recipe(
@@ -54,19 +76,17 @@ PAPER = Recipe(
     balance=False,
     correct=False,
 )
-# Changes to the default: for many terms, for a nearly linear map, and for row mini-batches.
+DERIVED = ("anchored", "heads", "output_rate", "secant")
+# With many terms the error is mostly second order, which one wide block fits best. A hard problem
+# gets a wider one, and a second.
 WIDE: Options = {"width": 384, "depth": 1, "max_steps": 1500}
-LINEAR_RATE, ROW_BATCH_DRAWS = 2e-3, 64
-# What a kinked problem has left after these steps is mostly jumps that cannot be learnt.
-KINKED_STEPS = 1200
-# A hard problem gains from more steps, or with many terms only from more width.
-LONGER: Options = {"max_steps": 10_000}
 WIDER: Options = {"width": 768, "depth": 2, "max_steps": 5500, "learning_rate": 3e-3}
 
 
 def recipe_for(preset: str, model: Model, options: Options) -> Recipe:
+    """The checked options, with defaults that `sized` will fit to the anchor."""
     check_choice("preset", preset, ("default", "paper"))
-    known = [field.name for field in fields(Recipe) if field.name != "anchored"]
+    known = [field.name for field in fields(Recipe) if field.name not in DERIVED]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(
             f"Unknown training option {listed(unknown)}; there are {listed(known, 20)}."
@@ -77,17 +97,17 @@ def recipe_for(preset: str, model: Model, options: Options) -> Recipe:
             f"{n_terms:,} terms are above the limit of {MAX_GENERATOR_TERMS:,} for a generator. "
             "Use the model itself."
         )
-    objective, default = model.problem.objective, Recipe(**WIDE if n_terms > MANY_TERMS else {})
+    objective, default = model.problem.objective, Recipe()
     if n_rows > NEARLY_LINEAR * n_terms:
         size = min(default.batch_size, max(MIN_BATCH, BATCH_CELLS // n_rows))
-        default = replace(default, batch_size=size, learning_rate=LINEAR_RATE)
+        default = replace(default, batch_size=size)
     if n_rows > MANY_ROWS and objective.has(ROW_BATCHES):
         plain = model.description.smooth and len(model.description.grid) == 1
         size = QUIET_ROWS if plain else NOISY_ROWS
         default = replace(default, batch_size=ROW_BATCH_DRAWS, row_batch_size=size)
-    if model.problem.kinked:
-        default = replace(default, max_steps=KINKED_STEPS)
     recipe = replace(PAPER if preset == "paper" else default, **options)
+    if not recipe.anchored:
+        objective.require(Capability.VALUE, "The paper's preset", "the default preset")
     check_choice("architecture", recipe.architecture, ("wm-mlp", "mlp"))
     for name in ("width", "depth", "batch_size", "max_steps"):
         check_count(name, getattr(recipe, name))
@@ -131,17 +151,53 @@ def check_size(recipe: Recipe, model: Model, n_groups: int, n_knots: int) -> Non
         )
 
 
-def adapted(recipe: Recipe, model: Model, domain: Domain, error: float, given: Options) -> Recipe:
-    """The recipe for the anchor's own `error` and the subgroups, wherever the user left it open."""
-    if not recipe.anchored or "learning_rate" in given:
+def sized(recipe: Recipe, model: Model, domain: Domain, error: float, given: Options) -> Recipe:
+    """The recipe for the `error` that the anchor leaves, wherever the user left it open.
+
+    Sizes grow with the number of times that this error must be halved.
+    """
+    if not recipe.anchored:
         return recipe
-    sized = {"max_steps", "width", "depth"} & given.keys()
-    if error > HARD_ERROR and not sized and not model.problem.kinked:
-        if len(model.terms) <= MANY_TERMS:
-            recipe = replace(recipe, **LONGER)
-        elif not domain.double:  # whose millions of draws would pay for the width
-            recipe = replace(recipe, **WIDER)
-    if (size := domain.groups.size) <= MANY_GROUPS:
-        return recipe
-    # Adam moves every input's weight alike, so a step grows with the subgroups.
-    return replace(recipe, learning_rate=recipe.learning_rate * DEFAULT_GROUPS / size)
+    n_terms, n_groups, kinked = len(model.terms), domain.groups.size, model.problem.kinked
+    error = min(1.0, max(error, 1e-3)) if error >= 0 else 1.0
+    # Rounded, so that two machines agree on a checkpoint's recipe.
+    halvings = max(0, ceil(2 * log2(error / max(AIM * recipe.tolerance, 1e-4))) / 2)
+    rules: Options = {"output_rate": min(1.0, 2.0 ** ceil(log2(2 * error)))}
+    steps = min(STEPS_A_DOUBLING * halvings, KINKED_STEPS if kinked else MOST_STEPS)
+    rules["max_steps"] = max(EPOCH_STEPS, int(steps))
+    plain = not (kinked or domain.knots.grid.axes) and recipe.architecture == "wm-mlp"
+    # A partial likelihood leaves products of weights, which are what a gated block forms.
+    plain &= not model.problem.objective.has(Capability.PARTIAL_LIKELIHOOD)
+    if not halvings:
+        rules |= {"width": MIN_WIDTH, "depth": 1, "batch_size": min(recipe.batch_size, MIN_BATCH)}
+    elif n_terms > MANY_TERMS:
+        # A double bootstrap's millions of draws would pay for the width.
+        hard = error > HARD_ERROR and not (kinked or domain.double)
+        rules |= WIDER if hard and not WIDER.keys() & given.keys() else WIDE
+        rules["max_steps"] = min(rules["max_steps"], KINKED_STEPS) if kinked else rules["max_steps"]
+    elif plain:
+        rules |= _stacked(model, n_groups, halvings, given)
+    else:
+        rules["width"] = min(recipe.width, max(n_terms, 32) * 2 ** ceil(halvings))
+    if n_groups > MANY_GROUPS:  # Adam moves every input's weight alike, so a step grows with them
+        rate = min(rules.get("learning_rate", 1), recipe.learning_rate)
+        rules["learning_rate"] = rate * DEFAULT_GROUPS / n_groups
+    return replace(recipe, **rules | given)
+
+
+def _stacked(model: Model, n_groups: int, halvings: float, given: Options) -> Options:
+    blocks, n_terms = min(ceil(halvings), MOST_BLOCKS), len(model.terms)
+    width = given.get("width", max(MIN_WIDTH * (1 + blocks), 2 * n_terms + 4))
+    # More heads than a subgroup has rows would lie idle, and many subgroups bring enough.
+    heads = min(
+        blocks, ceil(model.n_rows / n_groups), ceil(MOST_BLOCKS * DEFAULT_GROUPS / n_groups)
+    )
+    inputs = max(1, width / STACKED_WIDTH, n_groups / DEFAULT_GROUPS)
+    return {
+        "width": width,
+        "depth": blocks,
+        "heads": heads,
+        "learning_rate": STACKED_RATES[min(given.get("depth", blocks), MOST_BLOCKS)] / inputs**0.5,
+        # It takes a second pass over the rows, so they must cost less than the network does.
+        "secant": bool(blocks == MOST_BLOCKS and model.n_rows * n_terms < heads * n_groups * width),
+    }

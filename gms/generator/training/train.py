@@ -40,10 +40,11 @@ def train(
             it, and with its seed if none is given.
 
     Keyword Args:
-        max_steps, batch_size, learning_rate: of Adam.
+        max_steps, batch_size, learning_rate: of Adam. Like the network's size, they follow by
+            default from how far the untrained anchor's error is from `tolerance`.
         row_batch_size: rows that each step samples, or None for all. By default all, up to 65,536.
-        early_stopping: whether to stop once the measured error is below `tolerance`, or with
-            the paper's preset by the paper's rule.
+        early_stopping: whether to stop once the measured error is safely below `tolerance`, or
+            with the paper's preset by the paper's rule.
         architecture: "wm-mlp", or "mlp" to leave out the weight-multiplicative term.
         width, depth: of the network.
         balance: whether to balance the subgroups.

@@ -20,6 +20,8 @@ from gms.weights.stream import WeightStream
 
 # Generated and exact draws are paired, so a few hundred fix a ratio of SDs to about a percent.
 MONITOR_DRAWS, CORRECTION_DRAWS, VALIDATION_DRAWS = 256, 500, 300
+# A correction from N paired draws is off by the error over the root of N, and this much is ample.
+CORRECTION_NOISE = 0.002
 # Exact solves are dear on a long grid, so fewer draws are taken and the knots share them.
 MONITOR_SOLVES, CORRECTION_SOLVES, VALIDATION_SOLVES, MIN_BUDGET = 2**20, 6000, 2000, 100
 # A solve costs about n p^2. Cheap ones are taken up to four times as often, and dear ones less.
@@ -128,9 +130,11 @@ class Monitor:
         return _rms((generated - self.exact) / self.unit)
 
 
-def corrected(emulator: Emulator, reference: ExactReference) -> Emulator:
-    """The emulator with its corrections. The reference's grid must be the knots."""
+def corrected(emulator: Emulator, reference: ExactReference, error: float) -> Emulator:
+    """The emulator with corrections, given its raw error. The reference's grid is the knots."""
     n_draws = reference.draw_budget(CORRECTION_DRAWS, CORRECTION_SOLVES)
+    if not reference.solver.problem.kinked:
+        n_draws = int(min(n_draws, max(MIN_BUDGET, (error / CORRECTION_NOISE) ** 2)))
     knots, fits, threshold = emulator.knots, emulator.fits, emulator.anchor.threshold
     sparse = None if threshold is None else (threshold > 0).any(0)
     if reference.domain.double or not knots.quantiles:

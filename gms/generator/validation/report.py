@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from math import inf
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ INNER_ALLOWANCE = 1.5
 SE_LIMIT, TERM_SE_LIMIT, CV_LIMIT = 0.05, 0.15, 0.02
 # With more of a term's exact draws than this on one value, no smooth map resembles them.
 TIED_LIMIT = 0.5
+TIMES = ("training_seconds", "generated_seconds", "exact_seconds")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +49,9 @@ class Report(Summarised):
         terms: `error` and `se_ratio` for each term and grid point.
         history: the raw error as training went on, with the seconds spent, by step.
         pairs: standardised exact and generated values, (2, N), for the plot.
+        training_seconds: all of training, with its set-up, correction and validation.
+        generated_seconds, exact_seconds: one more draw from the generator and from the model, as
+            timed where it was trained. The three times are None for a file of format 1.
     """
 
     error: float
@@ -64,6 +69,17 @@ class Report(Summarised):
     terms: pd.DataFrame
     history: pd.DataFrame
     pairs: np.ndarray
+    training_seconds: float | None = None
+    generated_seconds: float | None = None
+    exact_seconds: float | None = None
+
+    @property
+    def pays_off_after(self) -> float | None:
+        """The draws that save as much time as training took: `inf` if none do, None if untimed."""
+        if None in (times := (self.training_seconds, self.generated_seconds, self.exact_seconds)):
+            return None
+        training, generated, exact = cast(tuple[float, float, float], times)
+        return training / (exact - generated) if exact > generated else inf
 
     @property
     def concerns(self) -> list[str]:
@@ -126,7 +142,16 @@ class Report(Summarised):
             f"{steps:,} training steps in {seconds:.1f} s; tested on {self.n_draws:,} fresh draws"
         )
         table = pd.Series(figures, name="measured", dtype=float).dropna().to_frame()
-        return Summary([head, *self.concerns], table)
+        return Summary([head, *self._pay_off(), *self.concerns], table)
+
+    def _pay_off(self) -> Iterator[str]:
+        if (count := self.pays_off_after) is not None:
+            when = "never pays off in time"
+            if count < inf:
+                when = f"pays off after {float(f'{count:.2g}'):,.0f} draws"
+            times = (self.training_seconds, self.generated_seconds, self.exact_seconds)
+            training, generated, exact = (duration(seconds or 0) for seconds in times)
+            yield f"{when}: {training} in all, then {generated} a draw against {exact} exact"
 
     def plot(self) -> "Figure":
         """Generated against exact estimates, and the training curve. Needs matplotlib."""
@@ -138,6 +163,11 @@ class Report(Summarised):
         curve.semilogy(self.history["error"], marker=".")
         curve.set(xlabel="training step", ylabel="error before correction (SD)", title="training")
         return figure
+
+
+def duration(seconds: float) -> str:
+    factor, unit = (1e6, "us") if seconds < 1e-3 else (1e3, "ms") if seconds < 0.1 else (1, "s")
+    return f"{seconds * factor:,.{int(seconds * factor < 10)}f} {unit}"
 
 
 def _above(value: float | None, limit: float) -> bool:

@@ -1,0 +1,115 @@
+"""The tables of a second-order anchor, and the choice of an anchor by its error and its cost."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import isfinite
+
+import torch
+from torch import Tensor
+
+from gms.basics.capabilities import Capability
+from gms.basics.coordinates import Coordinates
+from gms.basics.devices import chunk_size, spans
+from gms.generator.network.anchor import Anchor
+from gms.generator.network.second_order import SecondOrder
+from gms.generator.training.disclosure import Membership, safe_membership
+from gms.generator.training.preparation import Preparation, allows_second_order
+from gms.objectives.base import Objective
+
+STEP_COUNTS = (1, 2, 3, 5, 8)
+# An anchor is good enough at this share of the tolerance, or this many times the best one's error.
+AMPLE, NEARLY_BEST = 0.4, 1.1
+# The change in a subgroup's weight, where the Jacobian may not be linear in it.
+WEIGHT_STEP = 1e-4
+
+
+def best_anchor(
+    prepared: Preparation, error: Callable[[Anchor], float], goal: float
+) -> tuple[Anchor, float]:
+    """The cheapest anchor that is well within the `goal` or else nearly the best, and its error."""
+    tried = [(prepared.anchor, error(prepared.anchor))]
+    if not tried[0][1] > AMPLE * goal or (tables := _tables(prepared)) is None:
+        return tried[0]
+    orders = [SecondOrder(tables[0], third, n) for third in (None, tables[1]) for n in STEP_COUNTS]
+    for order in sorted(orders, key=lambda order: order.cost):
+        anchor = replace(prepared.anchor, second_order=order)
+        if (found := error(anchor)) <= AMPLE * goal:
+            return anchor, found
+        if isfinite(found):
+            tried.append((anchor, found))
+    least = min(found for _, found in tried)
+    return next(pair for pair in tried if pair[1] <= NEARLY_BEST * least)
+
+
+def _tables(prepared: Preparation) -> tuple[Tensor, Tensor] | None:
+    """Hessians and third derivatives at every knot, if they exist, fit and disclose no row."""
+    n_knots, n_groups, _ = prepared.anchor.linear.shape
+    if not allows_second_order(prepared.solver.problem, n_groups, n_knots):
+        return None
+    by_knot = []
+    for knot in range(n_knots):
+        if (tables := _at_knot(prepared, knot)) is None:
+            return None
+        by_knot.append(tables)
+    hessians, third = (torch.stack(table).float().cpu() for table in zip(*by_knot, strict=True))
+    return hessians.contiguous(), third.contiguous()
+
+
+def _at_knot(prepared: Preparation, knot: int) -> tuple[Tensor, Tensor] | None:
+    solver, problem = prepared.solver, prepared.solver.problem
+    mass, eta = problem.mass, solver.setting_at(knot).eta
+    basis = prepared.coordinates.basis * prepared.anchor.scale[knot].to(mass)
+    around = Coordinates(solver.fits[knot], basis)
+    local, origin = problem.objective.in_coordinates(around), around.origin
+    group = torch.from_numpy(prepared.domain.groups.of_row).to(mass.device)
+    if (membership := safe_membership(local, origin, mass, eta, group)) is None:
+        return None
+    jacobian = local.jacobian(origin, mass[None], eta)[0]
+    hessians = _hessians(local, origin, mass, eta, membership, jacobian)
+    if (penalised := solver.linearise(knot).hessian) is not None:
+        jacobian = basis.T @ penalised @ basis
+    inverse = torch.linalg.inv_ex(jacobian).inverse
+    return inverse @ hessians, inverse @ _third_derivative(local, origin, mass, eta)
+
+
+def _hessians(
+    local: Objective,
+    origin: Tensor,
+    mass: Tensor,
+    eta: Tensor | None,
+    membership: Membership,
+    jacobian: Tensor,
+) -> Tensor:
+    """The Jacobian's derivative in each subgroup's weight, (S, p, p)."""
+    members, parts = list(map(membership.of, range(len(membership.own)))), []
+    if local.has(Capability.ROW_LOSSES | Capability.ROW_SUBSETS):  # one pass over the rows in all
+        for rows, shares in members:
+            weights = (mass[rows] * shares)[None]
+            parts.append(
+                local.rows(rows).jacobian(origin, weights, eta) if len(rows) else 0 * jacobian[None]
+            )
+        return torch.cat(parts)
+    for groups in spans(len(members), chunk_size(len(mass) * origin.shape[1], mass.device)):
+        weights = mass.repeat(len(members[groups]), 1)
+        for own, (rows, shares) in zip(weights, members[groups], strict=True):
+            own[rows] *= 1 + WEIGHT_STEP * shares
+        parts.append(_jacobians(local, origin.expand(len(weights), -1), weights, eta))
+    return (torch.cat(parts) - jacobian) / WEIGHT_STEP
+
+
+def _third_derivative(local: Objective, origin: Tensor, mass: Tensor, eta: Tensor | None) -> Tensor:
+    """By differences over a standard error each way, which also serve a curvature that jumps."""
+    steps = torch.diag(torch.ones_like(origin[0]))
+    size = chunk_size(
+        len(mass) * (1 if local.has(Capability.REGRESSION) else len(steps)), mass.device
+    )
+    parts = [
+        _jacobians(local, points, mass.expand(len(points), -1), eta)
+        for points in torch.cat([steps, -steps]).split(size)
+    ]
+    above, below = torch.cat(parts).chunk(2)
+    return ((above - below) / 2).nan_to_num(0, 0, 0)  # a step may leave the parameters' range
+
+
+def _jacobians(local: Objective, points: Tensor, weights: Tensor, eta: Tensor | None) -> Tensor:
+    return local.jacobian(points, weights, None if eta is None else eta.expand(len(points), 1))
