@@ -9,7 +9,6 @@ from torch import Tensor
 from gms.basics.errors import InputError, keyword, option
 from gms.generator.storage.state import GeneratorState
 from gms.generator.validation.report import SE_LIMIT
-from gms.losses import INVERSE_LINKS
 from gms.losses.overdispersed import Overdispersed
 from gms.model import Model
 from gms.objectives.families.counts import alpha_on_boundary
@@ -31,8 +30,8 @@ class GeneratorMap(WeightMap):
         self._acceleration, report = state.acceleration.numpy(), state.report
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
         self.exact = None if model is None else model.weight_map()
-        if self.exact is None:  # a file has the loss's name alone
-            self.description = replace(saved, inverse_link=INVERSE_LINKS.get(saved.loss))
+        if self.exact is None:
+            self.description = saved
         else:
             self.description = replace(self.exact.description, lines=saved.lines, grid=saved.grid)
             self.rows = self.exact.rows

@@ -10,6 +10,7 @@ from test_generator import error, subgroup_weights
 
 import gms
 from gms.generator.storage import container
+from gms.losses.glm import Logistic
 
 from designs import logistic_design
 from references import logistic_newton
@@ -159,6 +160,22 @@ def test_a_stratified_file_has_the_designs_variance(tmp_path):
     variance = (1 - 0.4) * 3 * y.reshape(20, 3).var(1, ddof=1).sum() / 60**2
     draws = gms.bootstrap(gms.load(tmp_path / "g.gms"), 20_000, seed=0)
     assert draws.se.item() == pytest.approx(variance**0.5, rel=0.02)
+
+
+def test_a_loss_that_borrows_a_name_does_not_get_its_link(trained, tmp_path):
+    class Borrowed(Logistic):
+        def mean(self, z):
+            return 100 * z.sigmoid()
+
+    def predictions(generator):
+        generator.save(tmp_path / "g.gms")
+        return gms.bootstrap(gms.load(tmp_path / "g.gms"), 200, seed=0).predict(X[:2]).params
+
+    np.testing.assert_allclose(
+        predictions(trained), 1 / (1 + np.exp(-X[:2] @ trained.model.fit().params))
+    )
+    with pytest.raises(gms.InputError):
+        predictions(anchor_alone(gms.Model(X, Y, loss=Borrowed())))
 
 
 @pytest.mark.parametrize(
