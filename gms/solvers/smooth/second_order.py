@@ -26,7 +26,9 @@ MAX_INVERSE, MAX_DOUBT = 3.0, 0.5
 LEFT_BY_A_STEP = 0.08, 0.5
 # A step is the last if what it leaves is below this, in standard errors.
 TOLERANCE = 0.004
-MAX_PASSES = 4
+MAX_PASSES = 6
+# A pass does little arithmetic for each number, so on a CPU it takes only what the cache holds.
+PASS_CELLS, MIN_PASS_DRAWS = 2**18, 8
 # The step in the linear predictor by which the curvature is differenced.
 DIFFERENCE = 1e-3
 
@@ -89,7 +91,7 @@ class SecondOrder:
     def solve(self, weights: Tensor, factors: Tensor | None) -> tuple[Tensor, Tensor]:
         """Points, and which can be trusted. `factors` are the rows' sampling weights, if any."""
         p = len(self.in_se)
-        sums = (self.moments @ weights.T).T
+        sums = (self.moments @ weights.T).T.contiguous()
         totals = sums[:, :1]
         means = sums / totals
         gradient, hessian = means[:, 1 : 1 + p], means[:, self.position].view(-1, p, p)
@@ -109,11 +111,20 @@ class SecondOrder:
             if not len(live := (sound & ~trusted).nonzero()[:, 0]):
                 break
             own = slice(None) if len(live) == len(points) else live
-            rows = weights[own] if factors is None else weights[own] * factors
-            step = _times(inverse[own], self.fine.gradient(points[own], rows, None) / totals[own])
-            points[own] -= step
+            gradient = self._gradient(points[own], weights[own], factors) / totals[own]
+            points[own] -= (step := _times(inverse[own], gradient))
             trusted[own] = (step @ self.in_se).abs().amax(1) * left[own] < TOLERANCE
         return points, trusted
+
+    def _gradient(self, points: Tensor, weights: Tensor, factors: Tensor | None) -> Tensor:
+        on_cpu = weights.device.type == "cpu"
+        size = max(MIN_PASS_DRAWS, PASS_CELLS // weights.shape[1]) if on_cpu else len(points)
+        return torch.cat(
+            [
+                self.fine.gradient(some, rows if factors is None else rows * factors, None)
+                for some, rows in zip(points.split(size), weights.split(size), strict=True)
+            ]
+        )
 
     def doubt(self, squares: Tensor) -> Tensor:
         """The size of the Hessian's second-order change, from (B, p, p) outer products of moves."""
