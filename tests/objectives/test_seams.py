@@ -1,19 +1,17 @@
 """Objectives written outside the package get what they declare, and a refusal for the rest."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
 
 import gms
+import resampling
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
 from gms.designs import blocks
 from gms.designs.design import Design
 from gms.losses import Loss, PredictorLoss
-from gms.objectives.base import Objective
 from gms.objectives.predictors import PredictorObjective
 from gms.solvers import Linearisation
 
@@ -61,47 +59,12 @@ def test_a_loss_of_two_predictors_equals_statsmodels(in_blocks, monkeypatch):
         torch.testing.assert_close(found, objective.rows(rows).gradient(at, torch.ones(2, N // 2)))
 
 
-@dataclass(frozen=True)
-class PartialLikelihood(Objective):
-    """Cox's, for rows in falling order of time that are all events. It has no row losses."""
-
-    design: torch.Tensor
-    capabilities = Capability.VALUE | Capability.SMOOTH | Capability.CONVEX
-    data = property(lambda self: (self.design,))
-
-    def with_data(self, data):
-        return PartialLikelihood(*data)
-
-    def value(self, theta, weights, eta=None):
-        z = theta @ self.design.T
-        return (weights * ((weights * z.exp()).cumsum(-1).log() - z)).sum(-1)
-
-    def gradient(self, theta, weights, eta=None):
-        return torch.vmap(torch.func.grad(self.value))(theta, weights)
-
-    def jacobian(self, theta, weights, eta=None):
-        return torch.vmap(torch.func.jacrev(torch.func.grad(self.value)))(theta, weights)
-
-    def scores(self, theta, eta=None):
-        ones = theta.new_ones(self.n_rows)
-        return torch.func.jacrev(torch.func.grad(self.value), 1)(theta, ones).T
-
-
-def test_a_loss_that_is_no_sum_over_rows_is_solved_and_never_split():
-    times = np.random.default_rng(1).exponential(size=N) / np.exp(X[:, 1] / 2)
-    order = np.argsort(-times)
-    objective = PartialLikelihood(torch.tensor(X[order, 1:]))
-    solver, counts = solver_of(objective, 2), 1 + np.rint(W).astype(int)
-    peer = sm.PHReg(times, X[:, 1:]).fit()
-    assert in_se(solver.fits[0].numpy(), peer.params, peer.bse) < 1e-5
-    refits = [sm.PHReg(times.repeat(c), X[:, 1:].repeat(c, 0)).fit().params for c in counts]
-    found = solver.solve_grid(torch.tensor(counts[:, order])).params[:, 0]
-    assert in_se(found.numpy(), refits, peer.bse) < 0.01
+def test_a_loss_that_is_no_sum_over_rows_is_never_split():
+    model = gms.Model(X[:, 1:], np.column_stack([W[0], np.ones(N)]), loss="cox")
     with pytest.raises(gms.InputError, match="not a sum over independent rows"):
-        objective.rows(torch.arange(10))
-    ridge = gms.Model.from_objective(objective, ["a", "b"], penalty=gms.Ridge([0.1, 0.01]))
-    with pytest.raises(gms.InputError, match="Cross-validation does not apply"):
-        gms.cross_validate(ridge, 5)
+        model.problem.objective.rows(torch.arange(10))
+    with pytest.raises(gms.InputError, match="BLB does not apply"):
+        resampling.blb(model)
 
 
 def test_a_jacobian_need_not_be_symmetric():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.autograd.functional import jvp
 
 from gms.basics.devices import check_memory, chunk_size
 from gms.basics.grid import Grid
@@ -52,7 +53,10 @@ class Tangent(NewRows):
     def __init__(self, rows: OutputRows, estimate: np.ndarray) -> None:
         check_memory(rows._n_terms, len(rows.index))
         theta = torch.tensor(estimate).reshape(-1, rows._n_terms)
-        slopes = torch.vmap(torch.func.jacfwd(lambda at: rows.unbounded(at[None])[0]))(theta)
+        units = torch.eye(theta.shape[1], dtype=theta.dtype)
+        slopes = torch.stack(
+            [jvp(rows.unbounded, theta, one.expand_as(theta))[1] for one in units], 2
+        )
         self._slopes, self.index, self.inverse_link = slopes.numpy(), rows.index, rows._inverse
         self.offset = rows.unbounded(theta).numpy().ravel() - self.products(estimate[None])[0]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,12 @@ from gms.designs.design import DenseDesign
 from gms.objectives.base import Objective
 from gms.objectives.families.risk_sets import RiskSets, Steps
 from gms.objectives.families.spans import take
+from gms.objectives.families.sweep import Sweep
 from gms.objectives.predictors import orthonormal_basis
+
+# With fewer rows, loading the compiled sweep takes longer than it saves. It also takes Efron's
+# steps singly, so is left if frequency counts make more of them than this for each row.
+MIN_SWEPT_ROWS, MAX_SWEPT_STEPS = 1000, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +98,9 @@ class PartialLikelihood(Objective):
 
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         weights = weights.to(self.offset.dtype)
+        if self._sweep is not None and not (theta.requires_grad or weights.requires_grad):
+            slopes = self._sweep.slopes_(self.design.predictor(theta, self.offset).exp_(), weights)
+            return self.design.transposed_product(slopes).to(theta.dtype)
         risk, steps = self._steps(theta, weights)
         slopes = risk.mul_(self.sets.while_at_risk(steps.weight.div_(steps.risk), steps.gone))
         slopes.addcmul_(weights, (self.sets.events > 0).to(weights.dtype), value=-1)
@@ -142,6 +151,14 @@ class PartialLikelihood(Objective):
 
     def term_scales(self, theta: Tensor, mass: Tensor, eta: Tensor | None) -> Tensor:
         return (mass[self.sets.events > 0].sum() * mass @ self.design.matrix.square()).sqrt()
+
+    @cached_property
+    def _sweep(self) -> Sweep | None:
+        single = self.offset.dtype == torch.float32 and self.offset.device.type == "cpu"
+        if not single or self.n_rows < MIN_SWEPT_ROWS:
+            return None
+        n_steps = 0 if self.sets.pools is None else self.sets.events.sum()
+        return Sweep(self.sets) if n_steps <= MAX_SWEPT_STEPS * self.n_rows else None
 
     def _predictor(self, theta: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The linear predictor less a shift, and that shift, which keeps risks from overflowing.

@@ -24,6 +24,12 @@ def add_up(values: Tensor, index: Tensor, size: int) -> Tensor:
     return totals.scatter_add_(-1, index.expand_as(values), values)
 
 
+def fresh_times(first: np.ndarray, last: np.ndarray, n_times: int) -> np.ndarray:
+    """Marks the times at which no span is under way from before, such as each stratum's first."""
+    begun, ended = (np.bincount(end, last > first, n_times + 2) for end in (first + 1, last))
+    return (begun - ended).cumsum()[:-1] == 0
+
+
 @dataclass(frozen=True, eq=False)
 class Spans:
     """Row i covers the times first[i] <= t < last[i]. One more time, the last, is in no span.
@@ -42,11 +48,10 @@ class Spans:
     @classmethod
     def of(cls, first: np.ndarray, last: np.ndarray, n_times: int) -> "Spans":
         first, last = (np.where(last > first, end, 0) for end in (first, last))
-        inside = np.bincount(first + 1, last > first, n_times + 2)
-        inside = (inside - np.bincount(last, last > first, n_times + 2)).cumsum()
-        # A span needs no cut if it starts where no other is under way, as a stratum's first does.
         level = (np.frexp(first ^ (last - 1))[1] - 1).clip(min=0)
-        cut = np.where(inside[first] == 0, first, (last - 1) >> level << level)
+        cut = np.where(
+            fresh_times(first, last, n_times)[first], first, (last - 1) >> level << level
+        )
         keys, lengths = np.stack([2 * cut, 2 * cut + 1]), np.stack([last - cut, cut - first])
         keys, lengths = (both[: 2 if lengths[1].any() else 1] for both in (keys, lengths))
 
