@@ -51,7 +51,7 @@ class Within:
             self.table = self.first.crossed(self.rest, weights)
             self.cholesky = self._factorised(self.table)
 
-    def __call__(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, columns: Tensor, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor]:
         """The residuals of (B or 1, k, n) columns, and for each draw whether all converged."""
         weighted = columns * self.weights
         means = self.first.sums(weighted).mul_(self.shares)
@@ -63,7 +63,7 @@ class Within:
             effects = self._preconditioned(self.rest.sums(weighted) - means @ self.table)
             means -= effects @ self.table.mT * self.shares
             residuals = _less(columns, self.first.spread(means).add_(self.rest.spread(effects)))
-        limit = TOLERANCE * weighted.mul_(columns).sum(2, keepdim=True).abs_()
+        limit = tolerance * weighted.mul_(columns).sum(2, keepdim=True).abs_()
         return residuals, self._improve_(residuals, limit, weighted)
 
     def precisely(self, columns: Tensor) -> tuple[Tensor, Tensor]:

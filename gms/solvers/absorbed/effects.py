@@ -12,7 +12,7 @@ from gms.designs.within import MAX_STEPS, Within, reciprocal
 
 # Up to this many levels beside the first factor's, leverage is exact. Beyond, the part that they
 # add is estimated from random projections (Kline, Saggio and Solvsten).
-MAX_EXACT_LEVELS, N_PROJECTIONS = 1000, 64
+MAX_EXACT_LEVELS, N_PROJECTIONS, PROJECTION_TOLERANCE = 1000, 64, 1e-5
 # A combination of dummies that keeps less than this share of its sum of squares is redundant.
 REDUNDANT = 1e-10
 
@@ -112,7 +112,7 @@ def _projected_share(factors: Factors, weights: Tensor) -> Tensor:
         noise = residuals(
             factors.each[0], weights, (2 * signs - 1).to(weights) * reciprocal(weights).sqrt()
         )
-        rest, converged = within(noise[None])
+        rest, converged = within(noise[None], PROJECTION_TOLERANCE)
         if not converged:
             raise not_converged()
         fitted += (noise - rest[0]).square().sum(0)

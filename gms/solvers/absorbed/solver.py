@@ -12,13 +12,14 @@ from gms.basics.coordinates import Coordinates
 from gms.basics.devices import chunk_size, spans
 from gms.basics.errors import ConvergenceError, SeparationError, keyword, listed
 from gms.basics.grid import Setting
-from gms.designs.blocks import triangle
+from gms.designs.blocks import rowwise, triangle
 from gms.designs.factors import Factors
-from gms.designs.within import cells_for_each_draw
+from gms.designs.within import cells_for_each_draw, reciprocal
 from gms.objectives.absorbed import LEAST_CURVATURE, MAX_STEPS, PRECISE, Absorbed, is_flat
 from gms.objectives.regression import Regression
 from gms.solvers.absorbed import effects
 from gms.solvers.absorbed.clusters import ClusterGrams, fits_in_memory
+from gms.solvers.absorbed.stand_ins import stand_ins
 from gms.solvers.base import Solver
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.problem import Problem
@@ -54,7 +55,7 @@ class AbsorbedSolver(Solver):
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker makes its own working copies."""
-        copies = ("_clusters", "partialled")
+        copies = ("_clusters", "partialled", "for_leverage")
         return {k: v for k, v in super().__getstate__().items() if k not in copies}
 
     @cached_property
@@ -203,7 +204,18 @@ class AbsorbedSolver(Solver):
             )
         return self._plain(effects.whitened_dummies(across, nested, self._weights))
 
-    def _plain(self, dummies: Tensor) -> Solver:
+    @cached_property
+    def for_leverage(self) -> Solver:
+        at, problem = self._at, self.problem
+        rows = at.local.columns.T, self._weights, problem.frequency, at.slopes * problem.mass
+        dummies, pulls = stand_ins(self.objective.factors, self._cluster, *rows)
+        plain = self._plain(dummies)
+        slopes = pulls * reciprocal(problem.mass)
+        scores = rowwise(torch.mul, plain.problem.objective.data[0], slopes[:, None])
+        plain.linearisation = Linearisation(scores, plain.root(0))
+        return plain
+
+    def _plain(self, dummies: Tensor) -> "_Fitted":
         """The regression on the terms and these columns, with all other effects as an offset."""
         at, count = self._at, dummies.shape[1]
         design = torch.linalg.solve(at.fit.basis, at.local.columns.T, left=False)
@@ -222,11 +234,16 @@ _NEST = ", or a " + keyword("cluster") + " in which the largest effects are nest
 
 
 class _Fitted(SmoothSolver):
-    """For a problem whose fit is known."""
+    """For a problem whose fit is known, and perhaps its `linearisation`."""
+
+    linearisation: Linearisation | None = None
 
     def __init__(self, problem: Problem, fit: Coordinates, lone_rows: list[int]) -> None:
         super().__init__(problem)
         self._coordinates, self._lone_rows = [fit], lone_rows
+
+    def linearise(self, point: int) -> Linearisation:
+        return self.linearisation or super().linearise(point)
 
 
 def _whitened(objective: Absorbed, weights: Tensor) -> tuple[Absorbed, Tensor]:
