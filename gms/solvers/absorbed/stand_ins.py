@@ -14,6 +14,8 @@ from gms.solvers.absorbed import effects
 
 # The most dummies for whole factors, and for single levels; and their most numbers (128 MB).
 MAX_DUMMIES, MAX_SINGLE_LEVELS, MAX_CELLS = 300, 100, 2**24
+# Scaling misses how few degrees of freedom are left by fewer clusters than this: they get more.
+FEW_CLUSTERS, MAX_DUMMIES_FOR_FEW = 8, 2000
 # A level gets a dummy of its own if it holds this much of the terms' leverage.
 MIN_LEVERAGE = 0.01
 # With less than this left of a residual, it is zero but for rounding.
@@ -35,7 +37,9 @@ def stand_ins(
     (nested, across), room = factors.split(cluster), MAX_CELLS // len(weights)
     many = list(across.codes)  # the largest first
     few: list[Tensor] = []
-    while many and Factors((*few, many[-1])).n_levels <= min(MAX_DUMMIES, room):
+    scarce = cluster is not None and cluster.max() + 1 < FEW_CLUSTERS
+    limit = min(MAX_DUMMIES_FOR_FEW if scarce else MAX_DUMMIES, room)
+    while many and Factors((*few, many[-1])).n_levels <= limit:
         few.append(many.pop())
     others = Factors.largest_first([*nested.codes, *many])
     dummies = effects.whitened_dummies(Factors(tuple(few)), others, weights)
