@@ -113,6 +113,11 @@ class Solver(ABC):
         """Where effects are absorbed, a plain regression with the fit's scores and Hessian."""
         return self
 
+    @property
+    def for_leverage(self) -> "Solver":
+        """The same, with as many dummies as are cheap, and scores corrected for the others."""
+        return self
+
     def with_dummies(self, method: str, refits: bool = False) -> "Solver":
         """The same, with columns after the terms for those effects that a hat matrix needs.
 

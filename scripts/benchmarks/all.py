@@ -16,6 +16,7 @@ RUNS = [
     "quantile large",
     "big_data",
     "ising",
+    "panel",
     "scale",
     "scale mapped",
 ]
