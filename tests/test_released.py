@@ -10,6 +10,8 @@ import released
 
 RECORD = json.loads((Path(__file__).parent / "data" / "released.json").read_text())
 OPEN_ENDED = ("VAR_POSITIONAL", "VAR_KEYWORD")
+# A transform was tested against zero, which was wrong. Coefficients still are.
+CORRECTED_DEFAULTS = {("gms.Draws.pvalues", "null")}
 
 
 def recorded(kind):
@@ -30,6 +32,7 @@ def test_released_names_take_their_released_arguments():
         for name, kind, default in before:
             # An argument that was required may have become optional.
             same = name in defaults and default in (None, defaults[name])
+            same |= name in defaults and (path, name) in CORRECTED_DEFAULTS
             kept = kind in kinds if kind in OPEN_ENDED else same
             assert kept, f"{path} has changed its {name}"
         for name, kind, default in today[path]:

@@ -13,8 +13,14 @@ from gms.losses.overdispersed import Overdispersed
 from gms.model import Model
 from gms.objectives.families.counts import alpha_on_boundary
 from gms.solvers import Problem, Solution, Status
+from gms.solvers.precision import Precision, TermSummary
 from gms.weight_map import WeightMap
 from gms.weights.base import Scheme
+
+WITHOUT_SUMMARY = (
+    "This file holds no leverage, so adjusted intervals rest on its subgroups alone; "
+    "load it with its model for the model's own"
+)
 
 
 class GeneratorMap(WeightMap):
@@ -30,6 +36,9 @@ class GeneratorMap(WeightMap):
         self._acceleration, report = state.acceleration.numpy(), state.report
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
         self.exact = None if model is None else model.weight_map()
+        # What the default interval rests on: the model, or else what a file has kept of it.
+        self._known: WeightMap | TermSummary | None = self.exact or getattr(state, "summary", None)
+        self.interval_note = None if self._known or saved.penalised else WITHOUT_SUMMARY
         if self.exact is None:
             self.description = saved
         else:
@@ -73,6 +82,24 @@ class GeneratorMap(WeightMap):
     def acceleration(self) -> np.ndarray:
         """The rows' own, which the subgroups' influence would blur."""
         return self._acceleration
+
+    def precision(self, contrasts: np.ndarray | None = None) -> Precision:
+        if self._known is not None:
+            return self._known.precision(contrasts)
+        found, own = super().precision(contrasts), self._acceleration
+        if contrasts is not None:
+            own = np.where(
+                (contrasts != 0).sum(0) == 1, own @ np.sign(contrasts), found.acceleration
+            )
+        return replace(found, acceleration=own) if self.description.smooth else found
+
+    def nuisance(self) -> np.ndarray:
+        return super().nuisance() if self._known is None else self._known.nuisance()
+
+    def term_summary(self) -> TermSummary:
+        if isinstance(self._known, TermSummary):
+            return self._known
+        return super().term_summary() if self._known is None else self._known.term_summary()
 
     def check_nests(self) -> None:
         if not self.domain.double:

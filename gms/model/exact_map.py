@@ -5,13 +5,17 @@ import torch
 
 from gms.basics.rows import Rows
 from gms.designs.blocks import Matrix
+from gms.model.nuisance import nuisance_terms
 from gms.solvers import Problem, Solution, Solver
+from gms.solvers.leverage import Leverage
+from gms.solvers.unit_hessians import leverage_at
 from gms.weight_map import Description, WeightMap
 from gms.weights.base import Scheme
 
 
 class ExactMap(WeightMap):
     method = "exact solves"
+    exact_influence = True
 
     def __init__(
         self, solver: Solver, description: Description, scheme: Scheme, rows: Rows | None
@@ -34,6 +38,20 @@ class ExactMap(WeightMap):
 
     def influence(self, point: int) -> Matrix:
         return self.solver.problem.unit_sums(self.solver.deletion_influence(point))
+
+    def leverage(self, point: int) -> Leverage | None:
+        # Effects within clusters cost a cluster's sum nothing, but they do shrink a row's residual.
+        if self.solver.n_absorbed and self.solver.problem.units.of_row is None:
+            return None
+        return leverage_at(self.solver.partialled, point)
+
+    @property
+    def n_fitted(self) -> float:
+        rows_are_units = self.solver.problem.units.of_row is None
+        return self.params.shape[1] + self.solver.n_absorbed * rows_are_units
+
+    def nuisance(self) -> np.ndarray:
+        return nuisance_terms(self.solver.problem)
 
     def held_out_problem(self) -> Problem:
         return self.solver.problem

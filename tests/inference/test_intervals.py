@@ -10,7 +10,7 @@ import gms
 from designs import logistic_design
 from references import R, design, least_squares
 
-METHODS = ["basic", "percentile", "normal", "bc", "bca", "studentized", "calibrated"]
+METHODS = ["adjusted", "basic", "percentile", "normal", "bc", "bca", "studentized", "calibrated"]
 
 
 @pytest.fixture(scope="module")
@@ -62,13 +62,12 @@ def test_intervals_rebuilt_by_hand(double):
     expected = {
         "percentile": q,
         "basic": 2 * fit - q[::-1],
-        None: 2 * fit - q[::-1],
         "normal": 2 * fit - x.mean(0) + z * x.std(0, ddof=1),
         "bc": np.transpose([np.quantile(x[:, j], levels[:, j]) for j in range(4)]),
     }
     for method, ends in expected.items():
         np.testing.assert_allclose(double.conf_int(0.9, method).T, ends)
-    one_sided = double.conf_int(0.95, alternative="greater")
+    one_sided = double.conf_int(0.95, "basic", alternative="greater")
     np.testing.assert_allclose(one_sided["lower"], expected["basic"][0])
     assert (one_sided["upper"] == np.inf).all()
 
@@ -106,11 +105,6 @@ def test_monte_carlo_error_is_the_closed_form_for_normal_draws():
     np.testing.assert_allclose(draws.mc_error(), expected, rtol=0.3)
 
 
-def test_bca_refuses_bayesian_weights_and_names_others(engel_model):
-    with pytest.raises(gms.InputError, match="'multinomial', 'poisson' or 'mammen'"):
-        gms.bootstrap(engel_model, 500, seed=0).conf_int(method="bca")
-
-
 def test_piled_draws_fall_back_and_pvalues_respect_the_ties(frame):
     model = gms.Model.from_formula("y ~ x + z", frame, penalty=gms.Lasso(0.15))
     draws = gms.bootstrap(model, 1000, scheme="multinomial", seed=0)
@@ -129,7 +123,7 @@ def test_too_few_draws_say_how_many_are_needed(double):
 def test_large_bias_warns():
     draws = gms.bootstrap(gms.Model(*logistic_design(500, 30)[:2], loss="logistic"), 1000, seed=0)
     with pytest.warns(gms.StatisticalWarning, match="bootstrap bias") as caught:
-        draws.conf_int()
+        draws.conf_int(method="basic")
     assert caught[0].filename == __file__
 
 
@@ -168,7 +162,7 @@ def test_prediction_bands_reuse_the_formula(frame):
     draws = gms.bootstrap(model, 500, seed=0)
     new = pd.DataFrame({"x": [0.0, 2.0], "level": ["c", "c"]}, ["low", "high"])
     rows = np.array([[1, x - frame["x"].mean(), 0, 1] for x in new["x"]])
-    band = draws.predict(new).conf_int()
+    band = draws.predict(new).conf_int(method="percentile")
     np.testing.assert_allclose(
         band.T, np.quantile(expit(draws.samples @ rows.T), [0.025, 0.975], axis=0)
     )

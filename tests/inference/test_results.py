@@ -121,7 +121,8 @@ def test_contrasts_of_draws_keep_the_method_and_test_zero(line):
     draws = gms.double_bootstrap(line, 500, 5, scheme="multinomial", seed=0)
     found, values = draws.contrast(MATRIX), draws.samples.to_numpy() @ MATRIX.T
     basic = 2 * MATRIX @ draws.params - np.quantile(values, [0.975, 0.025], axis=0)
-    assert_allclose(found.conf_int().T, basic)
+    assert_allclose(found.conf_int(method="basic").T, basic)
+    assert_allclose(draws.contrast({"x": 1}).conf_int(), draws.conf_int()[1:2])
     assert_allclose(found.summary().table["p"], found.pvalues())
     assert_allclose(draws.contrast({"x": 1}).conf_int(0.8, "bca"), draws.conf_int(0.8, "bca")[1:2])
     with pytest.raises(gms.InputError, match="transform="):

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from scipy.special import ndtr, ndtri
 
-SINGLE_METHODS = ("basic", "percentile", "normal", "bc", "bca")
+SINGLE_METHODS = ("adjusted", "basic", "percentile", "normal", "bc", "bca")
 DOUBLE_METHODS = ("studentized", "calibrated")
 Score = float | np.ndarray
 
@@ -50,6 +50,15 @@ class Sample:
         run = max(1, len(self.draws) // 10)
         tied = (self.ordered[:, run:] == self.ordered[:, :-run]).any(1)
         return tied | (self.ordered[:, 0] > self.estimate) | (self.ordered[:, -1] < self.estimate)
+
+    @cached_property
+    def median_bias(self) -> np.ndarray:
+        """Efron's z0: the normal score of the estimate among the draws."""
+        below = (self.draws < self.estimate).mean(0) + (self.draws == self.estimate).mean(0) / 2
+        return ndtri(below)
+
+    def slack(self, null: np.ndarray) -> np.ndarray:
+        return _slack(self.ordered, null)
 
     def take(self, draws: np.ndarray) -> "Sample":
         extra = (None if part is None else part[draws] for part in (self.inner_se, self.rank))
@@ -90,12 +99,14 @@ class NormalBound(Bound):
         return centre + z * sd
 
 
-def bound_for(sample: Sample, method: str, acceleration: Score = 0.0) -> Bound:
-    """The method's bound. An adjusted method falls back to percentile where draws are piled."""
+def bound_for(
+    sample: Sample, method: str, acceleration: Score = 0.0, skewness: float = 1.0
+) -> Bound:
+    """A named method's bound, for weights of this skewness. Piled draws get the percentile one."""
     if method == "percentile":
         return Bound(sample.draws, sample.ordered)
     if method in ("bc", "bca"):
-        return Bound(sample.draws, sample.ordered, _bias_corrected(sample, acceleration))
+        return Bound(sample.draws, sample.ordered, _bias_corrected(sample, acceleration, skewness))
     mirrored = 2 * sample.estimate - sample.draws
     if method in ("basic", "normal"):
         kind = Bound if method == "basic" else NormalBound
@@ -117,18 +128,27 @@ def bound_for(sample: Sample, method: str, acceleration: Score = 0.0) -> Bound:
 
 def falls_back(sample: Sample, method: str) -> np.ndarray:
     """Which quantities get the percentile interval in place of the method's."""
-    if method in ("basic", "percentile", "normal"):
+    if method in ("adjusted", "basic", "percentile", "normal"):
         return np.zeros(len(sample.estimate), dtype=bool)
     if method == "studentized" and sample.inner_se is not None:
         return sample.piled | (sample.inner_se == 0).any(0)
     return sample.piled
 
 
-def _bias_corrected(sample: Sample, acceleration: Score) -> Callable[[Score], np.ndarray]:
-    below = (sample.draws < sample.estimate).mean(0) + (sample.draws == sample.estimate).mean(0) / 2
-    z0 = ndtri(np.where(sample.piled, 0.5, below))
+def _bias_corrected(
+    sample: Sample, acceleration: Score, skewness: float
+) -> Callable[[Score], np.ndarray]:
+    """Efron's levels, less the part of his correction that weights more skewed than his make."""
+    z0 = np.where(sample.piled, 0, sample.median_bias)
     a = np.where(sample.piled, 0, acceleration)
-    return lambda z: ndtr(z0 + (z0 + z) / np.maximum(1 - a * (z0 + z), 1e-12))
+    shift, bend = z0 + (1 - skewness) * a, (2 - skewness) * a
+    return lambda z: ndtr(shift + (z0 + z) / np.maximum(1 - bend * (z0 + z), 1e-12))
+
+
+def _slack(ordered: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """Draws that are piled on the null must not miss it by the solver's rounding."""
+    slack = np.minimum(1e-8 * np.abs(null), 1e-4 * np.ptp(ordered[:, [0, -1]], axis=1))
+    return np.where(slack > 0, slack, 1e-8 * np.abs(null))
 
 
 def _ordered(values: np.ndarray) -> np.ndarray:
@@ -171,11 +191,9 @@ def pvalues(bound: Bound, null: np.ndarray, alternative: str, simultaneous: bool
     n_draws = len(bound.values)
     # Draws cannot resolve a tail smaller than one of them.
     least = 0 if isinstance(bound, NormalBound) else 1 / (n_draws + 1)
-    # Draws that are piled on the null must not miss it by the solver's rounding.
-    slack = np.minimum(1e-8 * np.abs(null), 1e-4 * np.ptp(bound.ordered[:, [0, -1]], axis=1))
-    slack = np.where(slack > 0, slack, 1e-8 * np.abs(null))
-    greater = np.maximum(ndtr(_first(lambda z: bound(z) > null + slack, len(null))), least)
-    less = np.maximum(ndtr(_first(lambda z: bound(-z) < null - slack, len(null))), least)
+    slack = _slack(bound.ordered, null)
+    greater = np.maximum(ndtr(first_score(lambda z: bound(z) > null + slack, len(null))), least)
+    less = np.maximum(ndtr(first_score(lambda z: bound(-z) < null - slack, len(null))), least)
     sides = {"greater": greater, "less": less, "two-sided": 2 * np.minimum(greater, less)}
     p = np.minimum(sides[alternative], 1)
     if not simultaneous:
@@ -199,7 +217,7 @@ def outward(t: np.ndarray, alternative: str) -> np.ndarray:
     return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](t)
 
 
-def _first(holds: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
+def first_score(holds: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
     """The least normal score at which an increasing condition holds, by bisection."""
     low, high = np.full(size, -40.0), np.full(size, 40.0)
     for _ in range(55):

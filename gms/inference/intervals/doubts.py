@@ -9,11 +9,19 @@ from scipy.special import ndtri
 
 from gms.basics.errors import AccuracyWarning, InputError, check_choice, keyword, listed, warn
 from gms.inference.intervals.bounds import DOUBLE_METHODS, SINGLE_METHODS, Bound, Sample, falls_back
+from gms.solvers.precision import Precision
 
 DRAWS_PER_TAIL = 5
 # Bias, in standard errors, that makes an interval doubtful. A percentile interval doubles it.
 BIAS_LIMIT = 0.5
 PERCENTILE_BIAS_LIMIT = 0.25
+# The adjusted interval is doubted beyond these: the share of the variance that no residual shows,
+# the design's degrees of freedom, the effective number of events, and Efron's z0.
+MAX_UNSEEN, MIN_DESIGN_DF, MIN_EVENTS, MAX_MEDIAN_BIAS = 0.1, 4, 4, 1.25
+# And where influence that is more skewed than this has fewer degrees of freedom than this.
+MAX_SKEWNESS, MIN_SKEWED_DF = 0.3, 10
+# And where this share of the draws have one value.
+MAX_TIED = 0.25
 
 
 class Weights(NamedTuple):
@@ -29,43 +37,114 @@ def check_joint(doubt: str | None) -> None:
         warn(doubt, AccuracyWarning)
 
 
-def check_method(method: str, sample: Sample, weights: Weights | None) -> None:
+def check_method(method: str, sample: Sample, weights: Weights | None, penalised: bool) -> None:
     check_choice("method", method, SINGLE_METHODS + DOUBLE_METHODS)
     if method in DOUBLE_METHODS and sample.inner_se is None:
         raise InputError(
             f"A {method} interval needs gms.double_bootstrap. Inner draws are not kept, so for a "
             "function of the coefficients pass it there, as transform=."
         )
-    if method in ("bc", "bca") and weights is None:
+    if method in ("adjusted", "bc", "bca") and weights is None:
         raise InputError(
-            "BC and BCa intervals need refits of the whole data. Use method='basic', or "
-            "gms.bootstrap with scheme='multinomial'."
+            "Adjusted, BC and BCa intervals need refits of the whole data. Leave out method=, or "
+            "use gms.bootstrap."
         )
-    if method in ("bc", "bca") and weights and weights.skewness != 1:
+    if method == "adjusted" and penalised:
         raise InputError(
-            f"BC and BCa intervals need weights whose skewness is one, and {weights.name} weights "
-            "would give wrong ends. Use "
-            + keyword("scheme", "multinomial")
-            + ", 'poisson' or 'mammen'."
+            "The adjusted interval would take a penalty's shrinkage for bias. Use "
+            + keyword("method", "percentile")
+            + ", or fit without the penalty."
         )
 
 
-def check_draws(method: str, sample: Sample, regular: bool, index: pd.Index) -> None:
+def check_piled(method: str, sample: Sample, index: pd.Index) -> None:
     if (piled := falls_back(sample, method)).any():
         warn(
             f"The draws of {listed(index[piled])} are piled on one value or all to one side of "
             f"the estimate, so they fall back from the {method} to the percentile interval."
         )
-    if not regular:
-        return  # kinks and shrinkage skew such draws by design, and no method here removes that
+
+
+def biased(method: str, sample: Sample) -> np.ndarray:
+    """The bias in standard errors where it is too much for a named method, and otherwise zero."""
     size = np.abs(sample.bias) / np.where(sample.se > 0, sample.se, np.inf)
     limit = PERCENTILE_BIAS_LIMIT if method == "percentile" else BIAS_LIMIT
-    if (biased := size > limit + 3 / np.sqrt(len(sample.draws))).any():
-        basic = "Use " + keyword("method", "basic") + "."
+    return np.where(size > limit + 3 / np.sqrt(len(sample.draws)), size, 0)
+
+
+def check_bias(method: str, size: np.ndarray, index: pd.Index, has_adjusted: bool) -> None:
+    if size.any():
+        remedy = "Consider fewer terms" + ("." if has_adjusted else ", or gms.bootstrap.")
+        if has_adjusted and method in ("basic", "percentile", "normal"):
+            remedy = "Use " + keyword("method", "adjusted") + ", the default."
         warn(
             f"The bootstrap bias is up to {size.max():.2f} standard errors, for "
-            f"{listed(index[biased])}, so {method} intervals may cover less than they claim. "
-            + (basic if method == "percentile" else "Consider fewer terms.")
+            f"{listed(index[size > 0])}, so {method} intervals may cover less than they claim. "
+            + remedy
+        )
+
+
+def check_adjusted(
+    sample: Sample,
+    precision: Precision,
+    index: pd.Index,
+    wanted: np.ndarray | bool,
+    unit: str,
+    smooth: bool,
+) -> None:
+    """Warn of each `wanted` quantity once, for the gravest reason that it has."""
+    run = max(8, int(MAX_TIED * len(sample.draws)))
+    tied = (sample.ordered[:, run:] == sample.ordered[:, :-run]).any(1)
+    skewed = (precision.df < MIN_SKEWED_DF) & (6 * np.abs(precision.acceleration) > MAX_SKEWNESS)
+    shifted = np.abs(sample.median_bias) > MAX_MEDIAN_BIAS + 3 / np.sqrt(len(sample.draws))
+    one, outcomes = unit.removesuffix("s"), "events" if smooth else "rows beyond the quantile"
+    reasons = [
+        (
+            precision.unseen > MAX_UNSEEN,
+            f"rests on one {one}, whose own noise no resampling can show. It holds only if that "
+            f"{one} is no noisier than the rest. Compare the estimate with placebo estimates from "
+            f"the other {unit}, or merge rare levels.",
+        ),
+        (
+            precision.design_df < MIN_DESIGN_DF,
+            f"rests on very few {unit} (under {MIN_DESIGN_DF} degrees of freedom), so it may be "
+            f"much too long or too short. Report how many {unit} inform it, and compare a "
+            "permutation test, or merge rare levels.",
+        ),
+        (
+            precision.events < MIN_EVENTS,
+            f"rests on fewer than {MIN_EVENTS} effective {outcomes}, so it may cover less than it "
+            "claims. Use fewer terms, "
+            + ("merge rare levels, or an exact test." if smooth else "or a more central quantile."),
+        ),
+        (
+            skewed,
+            f"rests on a few influential {unit} to one side, so it may cover less than it claims. "
+            f"Look at those {unit}, and consider a log scale or a robust loss.",
+        ),
+        (
+            tied & (sample.se > 0),
+            "rests on draws that are piled on one value, so its level is only approximate. For "
+            "a discrete response, consider a model of its mean or of its categories.",
+        ),
+        (
+            shifted & smooth,
+            "corrects a bootstrap bias so large that it may cover less than it claims. Consider "
+            "fewer terms.",
+        ),
+    ]
+    for doubted, reason in reasons:
+        if (named := doubted & wanted).any():
+            warn(f"The interval of {listed(index[named])} {reason}")
+        wanted = wanted & ~doubted
+
+
+def check_closed(ends: np.ndarray, alternative: str, index: pd.Index) -> None:
+    shown = ends[[alternative != "less", alternative != "greater"]]
+    if (endless := np.isinf(shown).any(0)).any():
+        warn(
+            f"The function for {listed(index[endless])} turns, or is not finite, within the "
+            "coefficients' uncertainty, so its interval is left open at that end."
         )
 
 

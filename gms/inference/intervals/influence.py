@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gms.basics.errors import InputError
 from gms.designs.blocks import materialised, side_by_side
 from gms.weight_map import WeightMap
 from gms.weights.units import Units
@@ -13,12 +14,15 @@ class InfluenceSummary:
     """Gives a weight map's `acceleration` and `skewness`, from the smaller of two summaries.
 
     One is the influence itself. The other is the (K, K) and (K, K, K) moments of a whitened z,
-    where the influence is z @ root.
+    where the influence is z @ root. Without `joint` it keeps neither, and knows single terms.
     """
 
-    def __init__(self, source: WeightMap) -> None:
+    def __init__(self, source: WeightMap, joint: bool) -> None:
         self._acceleration, units = source.acceleration(), source.units
         self._units: Units | None = None
+        self._joint = joint
+        if not joint:
+            return
         influence = side_by_side(map(source.influence, range(len(source.params))))
         if source.params.size**2 >= units.size:
             self._units = Units(units.size, counts=units.counts)
@@ -42,6 +46,11 @@ class InfluenceSummary:
         return self._acceleration
 
     def skewness(self, contrasts: Tensor) -> np.ndarray:
+        if not self._joint:
+            raise InputError(
+                "Pickled draws with these weights give BCa intervals for single terms alone. Make "
+                "the contrast or transform before pickling, or use the default interval."
+            )
         if self._units is not None:
             return self._units.skewness(self._sums @ contrasts)
         white = self._root @ contrasts

@@ -20,7 +20,7 @@ from gms.inference.results.base import Function
 from gms.inference.results.draws import Draws
 from gms.inference.results.origin import Origin
 from gms.inference.results.replicated import ReplicateDraws
-from gms.inference.results.transforms import over_draws
+from gms.inference.results.transforms import check_finite, over_draws
 from gms.weight_map import Source, WeightMap, weight_map_of
 from gms.weights.replicates import ReplicateWeights
 from gms.weights.schemes import SchemeLike
@@ -64,7 +64,7 @@ def bootstrap(
             warn(f"The model's {given.n_draws} replicates are its draws: {n_draws:,} is ignored.")
         return replicate(weight_map, given, seed, executor, progress)
     samples, failures = _solve(weight_map, n_draws, seed, executor, progress)
-    origin = _origin(weight_map.after(seed, samples, failures.succeeded), seed, failures)
+    origin = _origin(weight_map.after(seed, samples, failures.succeeded), seed, samples, failures)
     return Draws(Sample(origin.params, samples), weight_map.description.index, origin)
 
 
@@ -121,20 +121,21 @@ def double_bootstrap(
     check_memory(3 * n_draws, len(index))
     estimate = function(weight_map.params.reshape(1, -1))[0].copy()
     failures, inner_failures = Failures(), Failures()
-    job = _SecondLevel(weight_map, stream, n_inner, function, estimate)
+    checked = partial(_finite, function, index)
+    job = _SecondLevel(weight_map, stream, n_inner, checked, estimate)
     # Enough outer draws for a batch of their own, or for a few batches of inner ones.
     parts = shares(n_draws, min(weight_map.chunk, max(16, weight_map.chunk // n_inner)), executor)
     results = run_jobs(job, parts, executor, "Double bootstrap", progress, weight_map.threaded)
     samples, inner_se, rank = tables = np.empty((3, n_draws, len(index)))
-    for (found, failed, inner_failed), draws in zip(results, parts, strict=True):
-        tables[:, draws] = found
+    coefficients = np.empty((n_draws, weight_map.params.size))
+    for (params, found, failed, inner_failed), draws in zip(results, parts, strict=True):
+        coefficients[draws], tables[:, draws] = params, found
         failures.extend(failed)
         inner_failures.extend(inner_failed)
     failures.drop(np.isnan(inner_se.sum(1)))
-    origin, kept = (
-        _origin(weight_map, stream.seed, failures, n_inner, inner_failures),
-        failures.succeeded,
-    )
+    kept = failures.succeeded
+    weight_map = weight_map.after(stream.seed, coefficients[kept], kept)
+    origin = _origin(weight_map, stream.seed, coefficients[kept], failures, n_inner, inner_failures)
     origin = origin if transform is None else origin.through(function, scale)
     return Draws(Sample(estimate, samples[kept], inner_se[kept], rank[kept]), index, origin)
 
@@ -157,6 +158,7 @@ def _solve(
 def _origin(
     weight_map: WeightMap,
     seed: int,
+    coefficients: np.ndarray,
     outer: Failures,
     n_inner: int = 0,
     inner: Failures | None = None,
@@ -179,6 +181,8 @@ def _origin(
         weights=Weights(scheme.name, scheme.skewness),
         influence=weight_map,
         joint_doubt=weight_map.joint_doubt,
+        interval_note=weight_map.interval_note,
+        coefficients=coefficients,
         null_is_zero=description.null_is_zero,
     )
 
@@ -194,6 +198,10 @@ def _quantities(
     pilot = pilot[~np.isnan(pilot[:, 0])]
     check_joint(weight_map.joint_doubt)
     return *over_draws(transform, index, pilot), pilot.std(0)
+
+
+def _finite(function: Function, index: pd.Index, values: np.ndarray) -> np.ndarray:
+    return check_finite(function(values), index)
 
 
 def _first_level(
@@ -214,14 +222,14 @@ class _SecondLevel:
     function: Function
     estimate: np.ndarray
 
-    def __call__(self, share: slice) -> tuple[np.ndarray, Failures, Failures]:
-        """`summarise` for some outer draws, with their failures and those of their inner ones."""
-        weight_map = self.weight_map
+    def __call__(self, share: slice) -> tuple[np.ndarray, np.ndarray, Failures, Failures]:
+        """Some outer draws, `summarise` for them, their failures and those of their inner ones."""
+        weight_map, outer = self.weight_map, []
         failures, inner_failures = Failures(), Failures()
         tables = np.full((3, share.stop - share.start, len(self.estimate)), np.nan)
         for draws in within(share, weight_map.chunk):
             weights = self.stream[draws]
-            params = failures.record(weight_map(weights))
+            outer.append(params := failures.record(weight_map(weights)))
             means = weight_map.units.inner_means(weights)
             centres = params if means is weights else Failures().record(weight_map(means))
             solved = np.flatnonzero(~np.isnan(params[:, 0] + centres[:, 0]))
@@ -230,7 +238,7 @@ class _SecondLevel:
                 streams = [self.stream.nested(draws.start + int(row), weights[row]) for row in rows]
                 found = self.summarise(streams, params[rows], centres[rows], inner_failures)
                 tables[:, draws.start - share.start + rows] = found
-        return tables, failures, inner_failures
+        return np.concatenate(outer), tables, failures, inner_failures
 
     def summarise(
         self,

@@ -17,15 +17,19 @@ from gms.inference.results.origin import Origin
 from gms.inference.results.outputs import OutputRows
 from gms.inference.results.predictions import NewRows
 from gms.inference.results.survival import baseline_map
-from gms.inference.results.transforms import over_draws
+from gms.inference.results.transforms import check_finite, over_draws
+
+# A summary shows the degrees of freedom if some term has fewer than this.
+FEW_DEGREES = 30
 
 
 class Draws(Result):
     """Bootstrap draws of labelled quantities, and the inference that they support.
 
-    Interval methods are "basic", "percentile", "normal", "bc" and "bca", and after a double
-    bootstrap "studentized" and "calibrated". The default is basic for the coefficients of a
-    smooth, unpenalised model and their contrasts, and percentile for everything else.
+    The default interval, "adjusted", allows for bias, skewness, leverage and few effective units.
+    Penalised models default to "percentile", and the methods of `resampling` to their own. The
+    others are "basic", "normal", "bc" and "bca", and after a double bootstrap "studentized" and
+    "calibrated".
     """
 
     def __init__(self, sample: Sample, index: pd.Index, origin: Origin) -> None:
@@ -62,6 +66,14 @@ class Draws(Result):
         """The share of draws in which each term is not zero."""
         return self._series((self._sample.draws != 0).mean(0), "selected")
 
+    @property
+    def null(self) -> pd.Series:
+        """What `pvalues` tests by default: each quantity's value at zero coefficients.
+
+        That is 1 for an odds ratio. Where it is not finite, as for a ratio of two terms, it is 0.
+        """
+        return self._series(self._origin.null(len(self._index)), "null")
+
     def cov(self) -> pd.DataFrame:
         doubts.check_joint(self._origin.joint_doubt)
         covariance = np.atleast_2d(np.cov(self._sample.draws, rowvar=False))
@@ -85,21 +97,28 @@ class Draws(Result):
         check_level(level)
         check_choice("alternative", alternative, ALTERNATIVES)
         method = method or self._origin.default_method
-        bound = self._checked_bound(method)
-        doubts.check_resolution(bound, method, bounds.tail_chance(level, alternative), self._index)
-        ends = np.array(bounds.interval(bound, level, alternative, False))
+        self._check(method)
+        tail = bounds.tail_chance(level, alternative)
         if simultaneous and not isinstance(simultaneous, str):
             doubts.check_joint(self._origin.joint_doubt)
+        if method == "adjusted":
+            doubts.check_enough(len(self._sample.draws), tail)
+            adjusted = self._origin.adjusted_bound(self._sample)
+            ends = np.array(adjusted.interval(level, alternative, self._families(simultaneous)))
+            doubts.check_closed(ends, alternative, self._index)
+            return self._intervals(ends, alternative)
+        bound = self._bound(method, self._sample)
+        doubts.check_resolution(bound, method, tail, self._index)
+        ends = np.array(bounds.interval(bound, level, alternative, False))
         for family in self._families(simultaneous):
             if len(family) < len(self._index):
-                acceleration = self._acceleration(method)[family]
-                bound = bounds.bound_for(self._sample.columns(family), method, acceleration)
+                bound = self._bound(method, self._sample.columns(family), family)
             ends[:, family] = bounds.interval(bound, level, alternative, True)
         return self._intervals(ends, alternative)
 
     def pvalues(
         self,
-        null: Any = 0.0,
+        null: Any = None,
         *,
         method: str | None = None,
         alternative: str = "two-sided",
@@ -107,29 +126,34 @@ class Draws(Result):
     ) -> pd.Series:
         """P-values that invert `conf_int`: p < 0.05 just when the 95% interval excludes `null`.
 
+        `null` is a number or one for each quantity, and by default `self.null`.
         `adjust` is "holm", "bonferroni", or "max-t", which inverts the simultaneous band.
         """
         check_choice("alternative", alternative, ALTERNATIVES)
         check_choice("adjust", adjust, (*ADJUSTMENTS, "max-t"))
         if adjust == "max-t":
             doubts.check_joint(self._origin.joint_doubt)
-        bound = self._checked_bound(method or self._origin.default_method)
-        p = bounds.pvalues(bound, self._null_values(null), alternative, adjust == "max-t")
+        self._check(method := method or self._origin.default_method)
+        p = self._pvalues(method, self._null_values(null), alternative, adjust == "max-t")
         return self._adjusted(p, adjust)
 
     def mc_error(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """The Monte Carlo standard error of each interval end, from resampling the draws."""
         check_level(level)
         method = method or self._origin.default_method
-        acceleration = self._acceleration(method)
+        doubts.check_method(method, self._sample, self._origin.weights, self.penalised)
         total, rng = len(self._sample.draws), random_source(self.seed, 2**31)
         # Smaller resamples are quicker, and the error falls as the root of their size.
         size = min(total, max(4000, round(200 / (1 - level))))
         ends = []
         for _ in range(100):
-            part = self._sample.take(rng.integers(0, total, size))
-            bound = bounds.bound_for(part, method, acceleration)
-            ends.append(bounds.interval(bound, level, "two-sided", False))
+            draws = rng.integers(0, total, size)
+            if method == "adjusted":
+                adjusted = self._origin.adjusted_bound(self._sample, draws)
+                ends.append(adjusted.interval(level, "two-sided", []))
+            else:
+                bound = self._bound(method, self._sample.take(draws))
+                ends.append(bounds.interval(bound, level, "two-sided", False))
         return self._intervals(np.std(ends, axis=0, ddof=1) * np.sqrt(size / total), "two-sided")
 
     def root_quantile(
@@ -188,35 +212,54 @@ class Draws(Result):
         method = method or self._origin.default_method
         bias = self.bias.mask(self.bias.abs() < 1e-12 * self.se, 0)  # the rounding of centred draws
         columns = [self.params, self.se, bias, self.conf_int(level, method)]
-        if self._origin.null_is_zero and self.penalised:
-            columns.append(self.selection_frequency)
-        elif self._origin.null_is_zero:
-            p = bounds.pvalues(self._bound(method), np.zeros(len(self._index)), "two-sided", False)
-            columns.append(self._series(p, "p"))
-        lines = [*self._origin.lines(), f"{level * 100:g}% {method} intervals"]
-        return Summary(lines, pd.concat(columns, axis=1))
+        origin, lines = self._origin, [f"{level * 100:g}% {method} intervals"]
+        if method == "adjusted":
+            lines += [origin.interval_note] if origin.interval_note else []
+            if ((origin.precision.df < FEW_DEGREES) & origin.wanted).any():
+                columns.append(self._series(origin.precision.df, "df"))
+        is_transform = not (origin.linear or isinstance(origin.function, NewRows))
+        if self.penalised:
+            columns += [self.selection_frequency] if origin.null_is_zero else []
+        elif origin.null_is_zero or (is_transform and origin.description.null_is_zero):
+            p = self._pvalues(method, self._null_values(None), "two-sided", False)
+            columns += [self.null] * is_transform + [self._series(p, "p")]
+        return Summary([*origin.lines(), *lines], pd.concat(columns, axis=1))
 
     def _samples(self) -> pd.DataFrame:
         return self.samples
 
-    def _acceleration(self, method: str) -> np.ndarray:
-        doubts.check_method(method, self._sample, self._origin.weights)
-        return self._origin.acceleration if method == "bca" else np.zeros(len(self._index))
+    def _null_values(self, null: Any) -> np.ndarray:
+        return self._origin.null(len(self._index)) if null is None else super()._null_values(null)
 
-    def _bound(self, method: str) -> Bound:
-        return bounds.bound_for(self._sample, method, self._acceleration(method))
+    def _bound(self, method: str, sample: Sample, columns: Any = slice(None)) -> Bound:
+        acceleration = self._origin.acceleration[columns] if method == "bca" else 0.0
+        return bounds.bound_for(sample, method, acceleration, self._origin.skewness)
 
-    def _checked_bound(self, method: str) -> Bound:
-        bound = self._bound(method)
-        doubts.check_draws(method, self._sample, self._origin.regular, self._index)
-        return bound
+    def _pvalues(self, method: str, null: np.ndarray, alternative: str, joint: bool) -> np.ndarray:
+        if method == "adjusted":
+            return self._origin.adjusted_bound(self._sample).pvalues(null, alternative, joint)
+        return bounds.pvalues(self._bound(method, self._sample), null, alternative, joint)
+
+    def _check(self, method: str) -> None:
+        sample, origin, index = self._sample, self._origin, self._index
+        doubts.check_method(method, sample, origin.weights, self.penalised)
+        if method == "adjusted":
+            unit, smooth = origin.description.unit, origin.description.smooth
+            doubts.check_adjusted(sample, origin.precision, index, origin.wanted, unit, smooth)
+            return
+        doubts.check_piled(method, sample, index)
+        # Kinks and shrinkage skew draws by design, and no method here removes that.
+        if origin.regular and (size := doubts.biased(method, sample)).any():
+            doubts.check_bias(method, size * origin.wanted, index, origin.has_adjusted)
 
     def _contrasted(self, function: Function, index: pd.Index) -> "Draws":
         return self._through(function, index, contrast=True)
 
     def _through(self, function: Function, index: pd.Index, contrast: bool = False) -> "Draws":
         check_memory(len(self._sample.draws), len(index))
-        sample = Sample(function(self._estimate[None])[0], function(self._sample.draws))
+        values = (self._estimate[None], self._sample.draws)
+        estimate, draws = (check_finite(function(each), index) for each in values)
+        sample = Sample(estimate[0], draws)
         origin = self._origin.through(function, self._sample.se, contrast)
         if origin.joint_doubt and ((origin.jacobian != 0).sum(0) > 1).any():
             doubts.check_joint(origin.joint_doubt)

@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 import torch
 
+from gms.basics.devices import spans
 from gms.basics.pickling import Portable
+from gms.inference.intervals.adjusted import AdjustedBound, Curve, MatchedCurve
+from gms.inference.intervals.bounds import Sample
 from gms.inference.intervals.doubts import Weights
 from gms.inference.intervals.influence import InfluenceSummary
 from gms.inference.results.base import Function
+from gms.inference.results.predictions import NewRows
+from gms.inference.results.transforms import attempted
+from gms.solvers.precision import Precision, TermSummary
 from gms.weight_map import Description, WeightMap
 
 # Functions are differentiated over this many standard errors.
 DIFFERENCE_STEP = 1e-4
+# A function is given this many numbers' worth of points at once (32 MB).
+MAX_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +34,10 @@ class Origin(Portable):
         procedure: how the draws were made, as lines for a summary.
         succeeded: whether each draw has an estimate.
         method: the default interval, if the procedure has one of its own.
-        weights, influence, joint_doubt: from the weight map, if the draws are one's refits.
+        weights, influence, joint_doubt, interval_note: from the weight map, if the draws are
+            one's refits.
+        term_summary: takes the map's place in a pickle, for the adjusted interval.
+        coefficients: their draws, for the adjusted interval of a function.
         function: leads from the coefficients to the quantities in hand.
         step: a small change in each coefficient, for differentiating that function.
         linear: whether the quantities are the coefficients, or contrasts of them.
@@ -47,12 +58,20 @@ class Origin(Portable):
     step: np.ndarray | None = None
     linear: bool = True
     null_is_zero: bool = True
+    interval_note: str | None = None
+    term_summary: TermSummary | None = None
+    coefficients: np.ndarray | None = None
 
     def _kept(self) -> dict[str, Any]:
         if not isinstance(self.influence, WeightMap):
             return vars(self)
-        has_bca = self.weights is not None and self.weights.skewness == 1
-        return vars(self) | {"influence": InfluenceSummary(self.influence) if has_bca else None}
+        joint = self.weights is not None and self.weights.skewness == 1
+        kept: dict[str, Any] = {"influence": InfluenceSummary(self.influence, joint)}
+        if self.has_adjusted:
+            kept |= {"term_summary": self.influence.term_summary(), "precision": self.precision}
+        if self.function is not None and not joint:
+            kept["acceleration"] = self.acceleration
+        return vars(self) | kept
 
     @property
     def regular(self) -> bool:
@@ -60,8 +79,25 @@ class Origin(Portable):
         return self.description.smooth and not self.description.penalised
 
     @property
+    def has_adjusted(self) -> bool:
+        return self._source is not None and not self.description.penalised
+
+    @property
     def default_method(self) -> str:
-        return self.method or ("basic" if self.regular and self.linear else "percentile")
+        if self.method or self.has_adjusted:
+            return self.method or "adjusted"
+        return "basic" if self.regular and self.linear else "percentile"
+
+    @property
+    def _source(self) -> WeightMap | TermSummary | None:
+        return self.influence if isinstance(self.influence, WeightMap) else self.term_summary
+
+    @property
+    def skewness(self) -> float:
+        """The weights'. Where it is unknown they are taken to be like Efron's."""
+        return (
+            1.0 if self.weights is None or self.weights.skewness is None else self.weights.skewness
+        )
 
     def through(self, function: Function, se: np.ndarray, contrast: bool = False) -> "Origin":
         """The origin of a function of these quantities, whose standard errors are `se`."""
@@ -79,20 +115,90 @@ class Origin(Portable):
         assert self.function is not None and self.step is not None
         steps = np.diag(self.step)
         change = self.function(self.params + steps) - self.function(self.params - steps)
-        return change / (2 * self.step[:, None])
+        return np.nan_to_num(change / (2 * self.step[:, None]), posinf=0, neginf=0)
+
+    @cached_property
+    def _linear_parts(self) -> np.ndarray | None:
+        """The contrasts that the quantities rise with, or None for the coefficients themselves."""
+        if isinstance(rows := self.function, NewRows):
+            return rows.direction * rows.products(np.eye(len(self.params)))
+        if self.function is None:
+            return None
+        # A contrast is its own, to more digits than differences give.
+        return self.function(np.eye(len(self.params))) if self.linear else self.jacobian
+
+    @cached_property
+    def precision(self) -> Precision:
+        assert self._source is not None
+        return self._source.precision(self._linear_parts)
+
+    @cached_property
+    def wanted(self) -> np.ndarray | bool:
+        """Which quantities are not functions of nuisance terms alone."""
+        if self._source is None:
+            return True
+        wanted = np.tile(~self._source.nuisance(), len(self.description.grid))
+        if self._linear_parts is None:
+            return wanted
+        # A difference between two dummies was asked for, as all their exponentials were not.
+        used = self._linear_parts != 0
+        return used[wanted].any(0) | (used.sum(0) != 1) | (used.shape[1] < len(used))
+
+    def adjusted_bound(self, sample: Sample, draws: Any = slice(None)) -> AdjustedBound:
+        """The default bound for the quantities in hand, from some or all of their draws."""
+        sample = sample if isinstance(draws, slice) else sample.take(draws)
+        precision, zeros = self.precision, np.zeros_like(sample.estimate)
+        skewness = self.skewness if self.description.smooth else None
+        if self.linear:
+            linear = Sample(zeros, sample.draws - sample.estimate)
+            return AdjustedBound(sample, linear, sample.estimate.__add__, precision, skewness)
+        assert self.coefficients is not None and self._linear_parts is not None
+        coefficients = Sample(self.params, self.coefficients[draws])
+        linear = Sample(zeros, (coefficients.draws - self.params) @ self._linear_parts)
+        if isinstance(rows := self.function, NewRows):
+            predictors = rows.products(self.params[None])[0] + rows.offset
+            curve: Curve = lambda change: rows.mean(predictors + rows.direction * change)  # noqa: E731
+            return AdjustedBound(linear, linear, curve, precision, skewness)
+        # A function that is flat at the estimate, such as a threshold, has only its own draws.
+        flat = ~self._linear_parts.any(0)
+        linear = Sample(zeros, np.where(flat, sample.draws - sample.estimate, linear.draws))
+        matched = MatchedCurve(self._own_values, coefficients, sample, linear)
+        low, high = sample.ordered[:, [0, -1]].T
+
+        def of_function(change: np.ndarray) -> np.ndarray:
+            return np.where(flat, np.clip(sample.estimate + change, low, high), matched(change))
+
+        return AdjustedBound(sample, linear, of_function, precision, skewness)
+
+    def _own_values(self, points: np.ndarray) -> np.ndarray:
+        """From (M, K, P) coefficients to the value of quantity k at point k, (M, K)."""
+        assert self.function is not None
+        count, width, n_terms = points.shape
+        values = np.empty((count, width))
+        for part in spans(width, max(1, MAX_CELLS // (count * max(width, n_terms)))):
+            found = attempted(self.function, points[:, part].reshape(-1, n_terms), width)
+            values[:, part] = found.reshape(count, -1, width)[..., part].diagonal(0, 1, 2)
+        return values
+
+    def null(self, width: int) -> np.ndarray:
+        """Each quantity's value at zero coefficients where that is finite, and otherwise zero."""
+        if self.function is None or not self.description.null_is_zero:
+            return np.zeros(width)
+        found = attempted(self.function, np.zeros((1, len(self.params))), width)[0]
+        return np.where(np.isfinite(found), found, 0)
 
     @cached_property
     def acceleration(self) -> np.ndarray:
         assert self.influence is not None
         if self.function is None:
             return self.influence.acceleration()
-        found = self.influence.skewness(torch.from_numpy(self.jacobian)) / 6
         # A generator knows a single term's acceleration better than its subgroups show it.
-        if (of_one_term := (self.jacobian != 0).sum(0) == 1).any():
-            found = np.where(
-                of_one_term, self.influence.acceleration() @ np.sign(self.jacobian), found
-            )
-        return found
+        of_one_term = (self.jacobian != 0).sum(0) <= 1
+        own = self.influence.acceleration() @ np.sign(self.jacobian) if of_one_term.any() else 0
+        if of_one_term.all():
+            return np.asarray(own)
+        found = self.influence.skewness(torch.from_numpy(self.jacobian)) / 6
+        return np.where(of_one_term, own, found)
 
     def lines(self) -> list[str]:
         """For the head of a summary."""

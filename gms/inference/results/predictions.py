@@ -52,6 +52,12 @@ class NewRows:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return self.mean(self.products(values) + self.offset)
 
+    @property
+    def direction(self) -> int:
+        """1 if the mean rises with the linear predictor, and -1 if it falls."""
+        low, high = self.mean(np.array([0.5, 1.0]))
+        return -1 if high < low else 1
+
     def products(self, values: np.ndarray) -> np.ndarray:
         """The linear predictors, less the offset."""
         check_memory(len(values), len(self.index))

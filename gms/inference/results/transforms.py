@@ -17,6 +17,7 @@ def over_draws(
 
     It is defined by what it does to one Series of coefficients. If it does the same to each
     row of a DataFrame, which is checked on a dozen of them, it gets all the draws at once.
+    Its values need not be finite: see `check_finite`.
     """
 
     def on_frame(values: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -36,7 +37,7 @@ def over_draws(
         takes_series = False
 
     def at_once(values: np.ndarray) -> np.ndarray | None:
-        spots = np.linspace(0, len(values) - 1, 12).astype(int)
+        spots = np.unique(np.linspace(0, len(values) - 1, 12).astype(int))
         try:
             results = on_frame(values)[0]
         except Exception:
@@ -52,16 +53,30 @@ def over_draws(
         labels = ["value"] if width == 1 else [f"value{j}" for j in range(width)]
     labels = labels if isinstance(labels, pd.Index) else pd.Index(labels, name="term")
 
-    def checked(values: np.ndarray) -> np.ndarray:
-        results = at_once(values) if takes_series else on_frame(values)[0]
-        results = one_by_one(values) if results is None else results
-        if (broken := ~np.isfinite(results).all(0)).any():
-            raise InputError(
-                f"The transform is not finite in some draws of {listed(labels[broken])}."
-            )
-        return results
+    def on_arrays(values: np.ndarray) -> np.ndarray:
+        if not takes_series:
+            return on_frame(values)[0]
+        results = at_once(values) if len(values) > 12 else None
+        return one_by_one(values) if results is None else results
 
-    return checked, labels
+    return on_arrays, labels
+
+
+def check_finite(values: np.ndarray, labels: pd.Index) -> np.ndarray:
+    if (broken := ~np.isfinite(values).all(0)).any():
+        raise InputError(f"The transform is not finite in some draws of {listed(labels[broken])}.")
+    return values
+
+
+def attempted(function: Function, points: np.ndarray, width: int) -> np.ndarray:
+    """The function at points that are not draws, and NaN at those where it has no value."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.array(function(points), dtype=float)
+    except Exception:  # a user's function may refuse such points in any way
+        if len(points) == 1:
+            return np.full((1, width), np.nan)
+        return np.vstack([attempted(function, point[None], width) for point in points])
 
 
 def _vector(result: Any) -> tuple[np.ndarray, Any]:
