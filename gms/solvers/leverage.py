@@ -80,6 +80,7 @@ class Leverage:
         root: takes a contrast of the coefficients into these coordinates, as root' contrast.
         scores: each unit's pull on the estimate in these coordinates, (units, p), not centred.
         rarity: one over the expected number of the rarer outcome in each row of `factor`.
+        events: what stands for every contrast's events, where there is no `rarity`.
     """
 
     units: Units
@@ -88,6 +89,7 @@ class Leverage:
     root: Tensor
     scores: Matrix
     rarity: Tensor | None = None
+    events: float = np.inf
 
     def adjusted_scores(self) -> Matrix:
         """The CR2 scores, centred and scaled within any strata."""
@@ -153,7 +155,7 @@ class Leverage:
         units' own. Then the events."""
         units, device = self.units, white.device
         shares: Matrix = LazyMatrix(lambda block: (block @ white).square_(), (self.factor,))
-        events = np.full(white.shape[1], np.inf)
+        events = np.full(white.shape[1], self.events)
         if self.rarity is not None:
             scarcity = sum_blocks(lambda block, each: each @ block.square_(), shares, self.rarity)
             events = 1 / scarcity.cpu().numpy().clip(min=1e-300)

@@ -49,16 +49,17 @@ def leverage_at(solver: Solver, point: int) -> Leverage | None:
     scores: Matrix = rowwise(torch.mul, linearisation.scores @ -basis, problem.mass[:, None])
     if units.of_row is not None:
         scores = group_totals(scores, torch.from_numpy(units.of_row), units.size)
+    if objective.has(Capability.CHECK_LOSS):  # whose events are each term's rows beyond it
+        q = float(problem.grid.points[point][1] or 0)
+        beyond = min(q, 1 - q) / float((problem.mass**2 / problem.frequency.clamp(min=1)).sum())
+        return Leverage(units, factor, owner, root, scores, events=beyond / len(root))
     return Leverage(units, factor, owner, root, scores, rarity)
 
 
 def _rarity(solver: Solver, point: int) -> Tensor | None:
-    """`Leverage.rarity`, for events, counts, and the rows beyond a quantile."""
+    """`Leverage.rarity`, for a response of events or counts."""
     problem, regression = solver.problem, solver.problem.objective.as_regression()
     loss, frequency = regression.loss, problem.frequency.clamp(min=1)
-    if regression.has(Capability.CHECK_LOSS):
-        q = float(problem.grid.points[point][1] or 0)
-        return 1 / (min(q, 1 - q) * frequency)
     counted = (loss.binary or loss.name in COUNT_LOSSES) and regression.has(Capability.PREDICTIONS)
     if not counted or regression.response.frac().any():
         return None

@@ -41,6 +41,7 @@ def panel(n_treated):
     return table.assign(y=rng.normal(size=180))
 
 
+@pytest.mark.filterwarnings("ignore::gms.ConvergenceWarning")  # all Poisson weights may be zero
 @pytest.mark.parametrize("scheme", ["bayesian", "multinomial", "poisson", "mammen"])
 def test_a_symmetric_sample_gets_students_interval(scheme):
     y = stats.norm.ppf((np.arange(16) + 0.5) / 16)
@@ -212,6 +213,7 @@ def test_a_generator_gives_its_models_interval(mild, mild_generator):
     assert "leverage" not in str(found.summary())
 
 
+@pytest.mark.filterwarnings("ignore:.*strata lack")
 def test_a_format_1_file_says_what_it_lacks():
     draws = gms.bootstrap(gms.load(Path(__file__).parents[1] / "data" / "format-1.gms"), seed=0)
     assert "holds no leverage" in str(draws.summary())

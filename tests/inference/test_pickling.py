@@ -34,8 +34,14 @@ def assert_same_draws(draws, method=None):
         assert kept.summary(method=method) == draws.summary(method=method)
         assert_series_equal(kept.pvalues(1, method=method), draws.pvalues(1, method=method))
         expected = draws.transform(mixed).conf_int(0.8, method)
-        for found in (kept.transform(mixed), again(draws.transform(mixed))):
-            assert_frame_equal(found.conf_int(0.8, method), expected, rtol=1e-8)
+        assert_frame_equal(again(draws.transform(mixed)).conf_int(0.8, method), expected, rtol=1e-8)
+        found = kept.transform(mixed).conf_int(0.8, method)
+        if "adjusted intervals" in str(draws.summary(method=method)):
+            # Without the data, a new function of several terms takes its shape from theirs.
+            length = np.ptp(expected.loc["product"])
+            assert_frame_equal(found[:1], expected[:1], atol=0.01 * length)
+            found, expected = found[1:], expected[1:]
+        assert_frame_equal(found, expected, rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:.*(most extreme|bootstrap bias|piled)")

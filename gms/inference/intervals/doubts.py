@@ -97,7 +97,8 @@ def check_adjusted(
     tied = (sample.ordered[:, run:] == sample.ordered[:, :-run]).any(1)
     skewed = (precision.df < MIN_SKEWED_DF) & (6 * np.abs(precision.acceleration) > MAX_SKEWNESS)
     shifted = np.abs(sample.median_bias) > MAX_MEDIAN_BIAS + 3 / np.sqrt(len(sample.draws))
-    one, outcomes = unit.removesuffix("s"), "events" if smooth else "rows beyond the quantile"
+    one = unit.removesuffix("s")
+    outcomes = "effective events" if smooth else "rows a term beyond the quantile"
     reasons = [
         (
             precision.unseen > MAX_UNSEEN,
@@ -113,7 +114,7 @@ def check_adjusted(
         ),
         (
             precision.events < MIN_EVENTS,
-            f"rests on fewer than {MIN_EVENTS} effective {outcomes}, so it may cover less than it "
+            f"rests on fewer than {MIN_EVENTS} {outcomes}, so it may cover less than it "
             "claims. Use fewer terms, "
             + ("merge rare levels, or an exact test." if smooth else "or a more central quantile."),
         ),
