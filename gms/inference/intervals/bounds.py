@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from scipy.special import ndtr, ndtri
 
-SINGLE_METHODS = ("adjusted", "basic", "percentile", "normal", "bc", "bca")
+SINGLE_METHODS = ("basic", "percentile", "normal", "bc", "bca")
 DOUBLE_METHODS = ("studentized", "calibrated")
 Score = float | np.ndarray
 

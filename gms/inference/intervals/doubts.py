@@ -38,7 +38,7 @@ def check_joint(doubt: str | None) -> None:
 
 
 def check_method(method: str, sample: Sample, weights: Weights | None, penalised: bool) -> None:
-    check_choice("method", method, SINGLE_METHODS + DOUBLE_METHODS)
+    check_choice("method", method, ("adjusted", *SINGLE_METHODS, *DOUBLE_METHODS))
     if method in DOUBLE_METHODS and sample.inner_se is None:
         raise InputError(
             f"A {method} interval needs gms.double_bootstrap. Inner draws are not kept, so for a "
