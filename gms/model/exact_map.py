@@ -1,5 +1,7 @@
 """A model's exact solver, as a weight map."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -11,6 +13,9 @@ from gms.solvers.leverage import Leverage
 from gms.solvers.unit_hessians import leverage_at
 from gms.weight_map import Description, WeightMap
 from gms.weights.base import Scheme
+
+# Up to this size, absorbed effects get the leverage of their dummies.
+MAX_DUMMIES, MAX_DUMMY_CELLS = 300, 2**22
 
 
 class ExactMap(WeightMap):
@@ -40,10 +45,14 @@ class ExactMap(WeightMap):
         return self.solver.problem.unit_sums(self.solver.deletion_influence(point))
 
     def leverage(self, point: int) -> Leverage | None:
+        solver, rows = self.solver, len(self.solver.problem.mass)
+        if 0 < solver.n_absorbed * rows <= MAX_DUMMY_CELLS and solver.n_absorbed <= MAX_DUMMIES:
+            found = leverage_at(solver.with_dummies("The default interval"), point)
+            return found and replace(found, root=found.root[: self.params.shape[1]])
         # Effects within clusters cost a cluster's sum nothing, but they do shrink a row's residual.
-        if self.solver.n_absorbed and self.solver.problem.units.of_row is None:
+        if solver.n_absorbed and solver.problem.units.of_row is None:
             return None
-        return leverage_at(self.solver.partialled, point)
+        return leverage_at(solver.partialled, point)
 
     @property
     def n_fitted(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.designs.blocks import LazyMatrix, Matrix
+from gms.designs.blocks import MIN_BLOCK_ROWS, LazyMatrix, Matrix
 from gms.solvers.leverage import DesignEffects
 from gms.weights.units import Units
 
@@ -161,10 +161,14 @@ def _moments(units: Units, sums: Matrix, contrasts: Tensor) -> tuple[np.ndarray,
             power *= each
         return torch.stack(totals)
 
-    influence = LazyMatrix(torch.as_tensor, (sums,), contrasts.to(sums.device, sums.dtype))
+    # Brought near one in size, so that fourth powers neither overflow nor vanish.
+    contrasts = contrasts.to(sums.device, sums.dtype)
+    size = sums[:MIN_BLOCK_ROWS].abs().amax(0) @ contrasts.abs()
+    size = torch.where(size > 0, size, 1)
+    influence = LazyMatrix(torch.as_tensor, (sums,), contrasts / size)
     second, third, fourth = units.total(powers, influence).double().cpu().numpy()
     carriers = np.where(fourth > 0, _ratio(second**2, fourth), np.inf)
-    return second, _ratio(third, 6 * second**1.5), carriers
+    return second * size.cpu().numpy() ** 2, _ratio(third, 6 * second**1.5), carriers
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

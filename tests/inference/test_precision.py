@@ -18,7 +18,7 @@ from gms.solvers.precision import TermSummary
 pytestmark = pytest.mark.filterwarnings("ignore:There are only")
 
 R = json.loads((Path(__file__).parents[1] / "data" / "adjusted.json").read_text())
-DATA, FORMULA = pd.DataFrame(R["data"]), "y ~ x + treated"
+DATA = pd.DataFrame(R["data"])
 X, Y = np.column_stack([np.ones(60), DATA.x, DATA.treated]), DATA.y.to_numpy()
 CONTRASTS = np.column_stack([np.eye(3), [1, 2, -1]])
 CLUSTERS = {"rows": None, "clusters": DATA.cluster.to_numpy()}
@@ -123,6 +123,22 @@ def test_contrasts_along_a_grid_equal_those_at_one_point():
         gms.Model(X, Y, loss=gms.Huber(3)).weight_map().precision(),
         1e-5,
     )
+
+
+@pytest.mark.parametrize("cluster", [None, "cluster"])
+def test_absorbed_effects_equal_their_dummies(cluster):
+    data = DATA[1:].assign(year=np.arange(59) % 4)
+    absorbed, dummies = (
+        gms.Model.from_formula(formula, data, cluster=cluster).weight_map().precision()
+        for formula in ("y ~ x | cluster + year", "y ~ x + C(cluster) + C(year)")
+    )
+    assert_same(absorbed, dummies.take([1]), 1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_units_of_measurement_change_nothing(scale):
+    found, expected = precision(gms.Model(X, Y * scale)), precision(gms.Model(X, Y))
+    assert_allclose([found.se / scale, found.df], [expected.se, expected.df])
 
 
 def test_a_summary_survives_as_plain_arrays():

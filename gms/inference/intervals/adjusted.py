@@ -39,6 +39,7 @@ class AdjustedBound:
         sample: the quantities' estimates and draws.
         linear: the draws of their linear parts, as changes from the estimate.
         skewness: the weights', or None for a quantile, whose draws are not shifted or skewed.
+        overspread: whether the weights exaggerate the bias along with the spread.
     """
 
     sample: Sample
@@ -46,6 +47,7 @@ class AdjustedBound:
     curve: Curve
     precision: Precision
     skewness: float | None
+    overspread: bool
 
     def __call__(self, z: Score) -> np.ndarray:
         return self.curve(self.change(z))
@@ -57,7 +59,8 @@ class AdjustedBound:
         student = -stdtrit(self.precision.df.clip(max=1e7), ndtr(-size)) / size
         # The cubic term, as in Hall's transformation, keeps this increasing in z.
         score = shift + z * (1 + bend * z + (bend * z) ** 2 / 3)
-        return centre + scale * student * (quantile_at(self.linear.ordered, score) - centre)
+        moved = scale * student * (quantile_at(self.linear.ordered, score) - centre)
+        return centre * (scale.clip(max=1) if self.overspread else 1) + moved
 
     @cached_property
     def _shape(self) -> tuple[np.ndarray, ...]:

@@ -29,6 +29,8 @@ class Weights(NamedTuple):
 
     name: str
     skewness: float | None
+    # Whether they are products, for two-way clusters, and so vary more than the estimate does.
+    products: bool = False
 
 
 def check_joint(doubt: str | None) -> None:

@@ -178,7 +178,7 @@ def _origin(
         seed,
         outer.succeeded,
         n_inner_failed=inner.count if inner else None,
-        weights=Weights(scheme.name, scheme.skewness),
+        weights=Weights(scheme.name, scheme.skewness, units.ways is not None),
         influence=weight_map,
         joint_doubt=weight_map.joint_doubt,
         interval_note=weight_map.interval_note,

@@ -217,7 +217,7 @@ class Draws(Result):
             lines += [origin.interval_note] if origin.interval_note else []
             if ((origin.precision.df < FEW_DEGREES) & origin.wanted).any():
                 columns.append(self._series(origin.precision.df, "df"))
-        is_transform = not (origin.linear or isinstance(origin.function, NewRows))
+        is_transform = not (origin.linear or isinstance(origin.function, NewRows | OutputRows))
         if self.penalised:
             columns += [self.selection_frequency] if origin.null_is_zero else []
         elif origin.null_is_zero or (is_transform and origin.description.null_is_zero):

@@ -1,7 +1,7 @@
 """Where a set of draws came from, and what that says about functions of them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 
 from gms.basics.devices import spans
 from gms.basics.pickling import Portable
-from gms.inference.intervals.adjusted import AdjustedBound, Curve, MatchedCurve
+from gms.inference.intervals.adjusted import AdjustedBound, MatchedCurve
 from gms.inference.intervals.bounds import Sample
 from gms.inference.intervals.doubts import Weights
 from gms.inference.intervals.influence import InfluenceSummary
@@ -147,18 +147,22 @@ class Origin(Portable):
     def adjusted_bound(self, sample: Sample, draws: Any = slice(None)) -> AdjustedBound:
         """The default bound for the quantities in hand, from some or all of their draws."""
         sample = sample if isinstance(draws, slice) else sample.take(draws)
-        precision, zeros = self.precision, np.zeros_like(sample.estimate)
-        skewness = self.skewness if self.description.smooth else None
+        zeros = np.zeros_like(sample.estimate)
+        bound = partial(
+            AdjustedBound,
+            precision=self.precision,
+            skewness=self.skewness if self.description.smooth else None,
+            overspread=self.weights is not None and self.weights.products,
+        )
         if self.linear:
             linear = Sample(zeros, sample.draws - sample.estimate)
-            return AdjustedBound(sample, linear, sample.estimate.__add__, precision, skewness)
+            return bound(sample, linear, lambda change: sample.estimate + change)
         assert self.coefficients is not None and self._linear_parts is not None
         coefficients = Sample(self.params, self.coefficients[draws])
         linear = Sample(zeros, (coefficients.draws - self.params) @ self._linear_parts)
         if isinstance(rows := self.function, NewRows):
             predictors = rows.products(self.params[None])[0] + rows.offset
-            curve: Curve = lambda change: rows.mean(predictors + rows.direction * change)  # noqa: E731
-            return AdjustedBound(linear, linear, curve, precision, skewness)
+            return bound(linear, linear, lambda z: rows.mean(predictors + rows.direction * z))
         # A function that is flat at the estimate, such as a threshold, has only its own draws.
         flat = ~self._linear_parts.any(0)
         linear = Sample(zeros, np.where(flat, sample.draws - sample.estimate, linear.draws))
@@ -168,7 +172,7 @@ class Origin(Portable):
         def of_function(change: np.ndarray) -> np.ndarray:
             return np.where(flat, np.clip(sample.estimate + change, low, high), matched(change))
 
-        return AdjustedBound(sample, linear, of_function, precision, skewness)
+        return bound(sample, linear, of_function)
 
     def _own_values(self, points: np.ndarray) -> np.ndarray:
         """From (M, K, P) coefficients to the value of quantity k at point k, (M, K)."""
