@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from scipy import stats
 from scipy.special import expit
 
 import gms
+from gms.generator.generator_map import GeneratorMap
 from gms.solvers import Solution
+from gms.solvers.precision import TermSummary
 from gms.weight_map import WeightMap
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are only")
@@ -213,12 +215,22 @@ def test_a_generator_gives_its_models_interval(mild, mild_generator):
     assert "leverage" not in str(found.summary())
 
 
-@pytest.mark.filterwarnings("ignore:.*strata lack")
-def test_a_format_1_file_says_what_it_lacks():
-    draws = gms.bootstrap(gms.load(Path(__file__).parents[1] / "data" / "format-1.gms"), seed=0)
+def test_a_generator_without_leverage_says_so(mild_generator):
+    """As that of a format-1 file is, when it is loaded without its model."""
+    state = {name: part for name, part in vars(mild_generator._state).items() if name != "summary"}
+    bare = GeneratorMap(SimpleNamespace(**state), state["domain"].scheme, None, 0)
+    draws = gms.bootstrap(SimpleNamespace(weight_map=lambda *options: bare), seed=0)
     assert "holds no leverage" in str(draws.summary())
     ratios = np.diff(draws.conf_int()) / np.diff(draws.conf_int(method="percentile"))
     assert ((ratios > 1) & (ratios < 1.3)).all()
+
+
+def test_a_stored_summary_stands_in_for_the_model(mild, mild_generator):
+    summary = TermSummary.from_arrays(mild.weight_map().term_summary().arrays())
+    state = SimpleNamespace(**vars(mild_generator._state) | {"summary": summary})
+    stored = GeneratorMap(state, state.domain.scheme, None, 0)
+    draws = gms.bootstrap(SimpleNamespace(weight_map=lambda *options: stored), 500, seed=0)
+    assert_allclose(draws.conf_int(), gms.bootstrap(mild_generator, 500, seed=0).conf_int())
 
 
 def test_the_double_bootstrap_has_the_same_default(mild):
