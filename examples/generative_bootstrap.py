@@ -35,7 +35,7 @@ solving = perf_counter() - start
 
 sides = {"generator": generated, "exact": exact}
 table = pd.concat({k: draws.conf_int().assign(se=draws.se) for k, draws in sides.items()}, axis=1)
-print("\n95% basic intervals", table.round(4).to_string(), sep="\n")
+print("\n95% intervals", table.round(4).to_string(), sep="\n")
 print(f"\ngenerator: {N_GENERATED:,} draws in {drawing:.1f} s, after {training:.1f} s of training")
 print(f"exact:     {N_EXACT:,} draws in {solving:.1f} s", end="")
 print(f" ({N_GENERATED:,} would take {solving * N_GENERATED / N_EXACT:.0f} s)")

@@ -24,7 +24,7 @@ LOSSES = (
 )
 PENALTIES = ("lasso", "ridge", "elastic-net")
 SCHEMES = ("bayesian", "multinomial", "poisson", "mammen", "moving")
-METHODS = ("basic", "percentile", "normal", "bc", "bca", "studentized", "calibrated")
+METHODS = ("adjusted", "basic", "percentile", "normal", "bc", "bca", "studentized", "calibrated")
 LONELY = ("adjust", "average", "certainty", "remove", "fail")
 REPLICATE_KINDS = ("brr", "fay", "jk1", "jk2", "jkn", "successive-difference", "sdr", "bootstrap")
 EXAMPLES = """examples:
@@ -133,7 +133,7 @@ def _drawing(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=METHODS,
         metavar="NAME",
-        help="%(choices)s (default: basic; percentile with a penalty or quantiles; studentized "
+        help="%(choices)s (default: adjusted; percentile with a penalty; studentized "
         "with --inner-draws)",
     )
     add("--samples", type=_path, metavar="FILE", help="also write every draw, as CSV")

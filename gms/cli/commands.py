@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> Result | None:
 
 def bootstrap(arguments: Namespace) -> Result:
     if arguments.replicates is None:
-        _check_method(arguments, arguments.scheme or "bayesian")
+        _check_method(arguments)
     return _draw_from(build_model(arguments), arguments.scheme, arguments)
 
 
@@ -33,7 +33,7 @@ def draw(arguments: Namespace) -> Result:
     generator = gms.load(arguments.generator)
     if generator.scheme not in SCHEMES:
         raise InputError("This generator needs its own sampler, so draw from it in Python.")
-    _check_method(arguments, generator.scheme)
+    _check_method(arguments)
     return _draw_from(generator, generator.scheme, arguments)
 
 
@@ -87,15 +87,10 @@ def _check_files(paths: dict[str, Path | None]) -> None:
         output.check_picture(given["plot"])
 
 
-def _check_method(arguments: Namespace, scheme: str) -> None:
+def _check_method(arguments: Namespace) -> None:
     """The library could say this only after the draws had been made."""
     if arguments.method in ("studentized", "calibrated") and not arguments.inner_draws:
         raise UsageError(f"--method {arguments.method} needs --inner-draws.")
-    if arguments.method in ("bc", "bca") and SCHEMES[scheme].skewness != 1:
-        raise UsageError(
-            f"--method {arguments.method} would be wrong with {scheme} weights. Bootstrap or "
-            "train with --scheme multinomial, poisson or mammen."
-        )
 
 
 def _resampling(arguments: Namespace, scheme: str | None) -> dict[str, Any]:

@@ -9,6 +9,7 @@ RUNS = [
     "generator",
     "generator paper",
     "overheads",
+    "interval",
     "double",
     "double agreement",
     "lasso",

@@ -76,7 +76,7 @@ class ReplicateDraws(Draws):
 
     def pvalues(
         self,
-        null: Any = 0.0,
+        null: Any = None,
         *,
         method: str | None = None,
         alternative: str = "two-sided",
