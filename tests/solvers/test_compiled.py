@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import gms
+from gms.basics import devices
 from gms.solvers.penalised import compiled
 from gms.solvers.penalised.solver import PenalisedSolver
 
@@ -94,11 +95,37 @@ def test_chunks_and_threads_do_not_change_the_draws(loss, monkeypatch):
     assert ((apart.samples - together.samples).abs() <= 1e-6 * together.se).all(axis=None)
 
 
+@pytest.mark.parametrize("loss", ["linear", "logistic"])
+def test_of_aliased_columns_every_draw_keeps_the_first(loss):
+    X, y = simulated(150, 6, loss)
+    penalty = gms.Lasso(np.geomspace(0.2, 0.01, 6))
+    plain, twinned = (
+        gms.bootstrap(gms.Model(one, y, loss=loss, penalty=penalty), 20, seed=0).samples
+        for one in (X, np.c_[X, -3 * X[:, 2]])
+    )
+    assert (twinned.xs("x7", axis=1, level="term") == 0).all(axis=None)
+    assert ((twinned[plain.columns] - plain).abs() <= 0.01 * plain.std()).all(axis=None)
+
+
 def test_a_huge_intercept_does_not_swamp_the_slopes(frame):
     penalty, weights = gms.Lasso([0.1, 0.01]), frame["w"]
     near, far = (gms.Model(design(frame), frame["y"] + c, penalty=penalty) for c in (0, 1e9))
     slopes = [model.solve(weights, lam=0.01)[1:] for model in (near, far)]
     np.testing.assert_allclose(*slopes, atol=1e-6)
+
+
+def test_torchs_chunks_keep_to_their_share_of_memory(monkeypatch):
+    """A sparse step copies its working columns for each draw, which once went uncounted."""
+    monkeypatch.setattr(devices, "CPU_CHUNK_CELLS", cells := 2**16)
+    model = gms.Model(*simulated(500, 60, "logistic"), loss="logistic", penalty=gms.Lasso(0.03))
+    model.solver._compiled, weights = None, torch.rand(100, 500) + 0.5
+    assert 5 < model.solver.fits.count_nonzero() < 20
+    with torch.profiler.profile(profile_memory=True) as profile:
+        model.solver.solve_grid(weights)
+    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+    held = np.cumsum([event.nbytes() for event in events if event.name() == "[memory]"])
+    print(held.max() / 8 / cells)
+    assert 8 * cells < held.max() < 6 * 8 * cells
 
 
 def test_numba_is_imported_late_and_needs_no_folder_for_its_cache():

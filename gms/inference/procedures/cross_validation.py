@@ -163,7 +163,8 @@ def cross_validate(
     curves = np.empty((n_draws, len(grid)))
     parts = shares(n_draws, scorer.chunk, executor)
     job = partial(scorer.bootstrapped, weight_held_out)
-    results = run_jobs(job, parts, executor, "Cross-validation", progress if n_draws else False)
+    progress = progress if n_draws else False
+    results = run_jobs(job, parts, executor, "Cross-validation", progress, weight_map.threaded)
     for (found, failed), draws in zip(results, parts, strict=True):
         curves[draws] = found
         failures.extend(failed)

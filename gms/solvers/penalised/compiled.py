@@ -22,6 +22,8 @@ from gms.penalties import BoundPenalty
 TOLERANCE = 1e-8
 # Newton's method ends with a step of under this many standard errors, in any direction.
 DRAW_STEP, PRECISE_STEP = 2e-4, 1e-7
+# It must also be this share of each coefficient, since a term that is seldom kept varies far less.
+DRAW_SHARE = 2e-3
 # No term may move a linear predictor by more in that step, as it does on the way to infinity.
 FINAL_SHIFT = 0.01
 MAX_STEPS = 40
@@ -29,6 +31,7 @@ MAX_STEPS = 40
 MAX_DRIFT, MAX_CONTRACTION = 1.0, 0.2
 # With more terms than this, or than rows, only the Hessian's entries that are needed are found.
 MAX_GRAM_TERMS = 2000
+MIN_CHUNK, MAX_CHUNK_CELLS = 16, 2**25
 # Starting threads costs about as much as this many multiplications.
 THREAD_WORK = 2**22
 
@@ -61,8 +64,10 @@ class CompiledPaths:
     @property
     def chunk(self) -> int:
         n, p = self.regression.matrix.shape
-        cells, threads = n + p + self.capacity**2, torch.get_num_threads()
-        return threads * max(1, chunk_size(cells, torch.device("cpu")) // threads)
+        cells = 2 * (n + p + self.capacity**2)
+        # If memory allows, there are enough draws for fast products and for every thread.
+        least = min(max(MIN_CHUNK, torch.get_num_threads()), 1 + MAX_CHUNK_CELLS // cells)
+        return chunk_size(cells, torch.device("cpu"), least)
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -80,8 +85,7 @@ class CompiledPaths:
         """Estimates, (B, L, p), at falling levels, (B, L), and which draws have them."""
         quadratics = Quadratics(self, self.penalty.scale(weights))
         if not self.regression.has(Capability.SQUARED_ERROR):
-            limit = PRECISE_STEP if precise else DRAW_STEP
-            return self._newton(quadratics, weights, start, lams, eta, limit)
+            return self._newton(quadratics, weights, start, lams, eta, precise)
         everyone = torch.arange(len(weights))
         quadratics.set_hessians(everyone, weights)
         gradient = self.regression.gradient_at(start[None], weights)
@@ -98,7 +102,7 @@ class CompiledPaths:
         start: Tensor,
         lams: Tensor,
         eta: Tensor | None,
-        limit: float,
+        precise: bool,
     ) -> tuple[Tensor, Tensor]:
         """Proximal Newton steps, with each draw's Hessian kept for as long as it serves."""
         regression, loss, response = self.regression, self.regression.loss, self.regression.response
@@ -116,7 +120,7 @@ class CompiledPaths:
                 found, distance = quadratics.solve(live, points[live], slopes, lam[live], True)
                 points[live], solved[live] = found[:, 0], distance.isfinite()
                 live = live[solved[live]]
-            # It errs much as it did at the last level. Signs must stay as the kernel left them.
+            # That errs much as it did at the last level. Signs must stay as the kernel left them.
             predicted = points
             points = torch.where(points * (points + miss) > 0, points + miss, points)
             slow, last = torch.zeros_like(live, dtype=torch.bool), torch.inf
@@ -139,8 +143,7 @@ class CompiledPaths:
                 gradient = regression.design.transposed_product(slopes.mul_(own))
                 found, distance = quadratics.solve(live, here, gradient, lam[live], True)
                 points[live], gradients[live] = found[:, 0], gradient
-                shift = (found[:, 0] - here).abs_().mul_(self._reach).amax(1)
-                done = (distance <= limit**2 * variance[live]) & (shift <= FINAL_SHIFT)
+                done = self._arrived(here, found[:, 0], distance / variance[live], precise)
                 solved[live[distance.isnan()]] = False
                 going = ~done & ~distance.isnan()
                 slow = (distance > MAX_CONTRACTION**2 * last)[going]
@@ -148,6 +151,13 @@ class CompiledPaths:
             solved[live] = False
             paths[:, level], miss = points, (points - predicted) * (level > 0)
         return paths, solved
+
+    def _arrived(self, before: Tensor, after: Tensor, distance: Tensor, precise: bool) -> Tensor:
+        """Whether each step, whose squared length in standard errors is `distance`, is the last."""
+        step, small = (after - before).abs_(), distance <= PRECISE_STEP**2
+        if not precise:
+            small |= (distance <= DRAW_STEP**2) & (step <= DRAW_SHARE * after.abs()).all(1)
+        return small & ((step * self._reach).amax(1) <= FINAL_SHIFT)
 
 
 class Quadratics:

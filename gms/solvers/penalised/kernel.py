@@ -154,7 +154,9 @@ def solve(
                 # Terms enter: the unpenalised, then those in use, then the worst violators.
                 for i in range(k, m):
                     j = order[i]
-                    urge[i] = (abs(gradient[j]) - lam * l1[j] - tolerance[j]) / size[j]
+                    excess = abs(gradient[j]) - lam * l1[j] - tolerance[j]
+                    # Of aliased columns the first is taken, whatever rounding would choose.
+                    urge[i] = (excess + tolerance[j] * (1 - j / p)) / size[j] if excess > 0 else 0.0
                     if l1[j] == 0 or x[j] != 0:
                         urge[i] = np.inf if l1[j] + l2[j] == 0 else 1e300
                 tries, before = 10 + k // 4, k

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.devices import chunk_size, spans
+from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size, spans
 from gms.basics.errors import ConvergenceError, InputError, option
 from gms.basics.grid import Setting
 from gms.designs.blocks import extremes, in_memory, rowwise
@@ -23,7 +23,7 @@ from gms.solvers.problem import Problem
 from gms.solvers.solution import Solution, Status
 from gms.solvers.whitening import flat_terms, inverse_root
 
-# Up to this many terms, squared loss works from each draw's whole Gram matrix.
+# Up to this many terms, the torch solvers work from each draw's Gram matrix for squared loss.
 MAX_GRAM_TERMS = 250
 # glmnet's path: its length, its last level over its first, and the l1 ratio that starts a ridge's.
 N_LEVELS, TALL_RATIO, WIDE_RATIO, LEAST_L1_RATIO = 100, 1e-4, 1e-2, 1e-3
@@ -60,9 +60,17 @@ class PenalisedSolver(Solver):
         )
 
     @property
+    def threaded(self) -> bool:
+        small = self.chunk * self.objective.n_rows <= 2 * CPU_CHUNK_CELLS
+        return self._compiled is not None and small and self.objective.name != "own"
+
+    @property
     def _newton_chunk(self) -> int:
+        """A step holds about eight arrays of rows or of Hessians: four working arrays in all."""
         n, p = self.objective.n_rows, len(self.problem.terms)
-        cells = n + p * (min(p, 2 * n) if self.penalty.l1_ratio else p)
+        # A regression forms only the Hessian of its working terms, and a lasso has few of them.
+        few = self.objective.has(Capability.REGRESSION) and self.penalty.l1_ratio == 1
+        cells = 2 * (n + p * (min(p, 2 * n) if few else p)) + p * len(self.problem.grid)
         return min(chunk_size(cells, self.problem.device), MAX_CHUNK)
 
     @cached_property
