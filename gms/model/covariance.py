@@ -8,13 +8,17 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from gms.basics.capabilities import Capability
-from gms.basics.errors import InputError, warn
+from gms.basics.errors import InputError, listed, warn
 from gms.designs.blocks import side_by_side
+from gms.inference.intervals.doubts import MAX_UNSEEN, MIN_DESIGN_DF
 from gms.inference.intervals.pivots import root_of
 from gms.model.inputs.sampling import Sampling
+from gms.model.nuisance import nuisance_terms
 from gms.solvers import Solver
 from gms.solvers.profile import profile_ends
+from gms.solvers.unit_hessians import leverage_at
 from gms.solvers.whitening import inverse_root
+from gms.weights.units import VERY_FEW_CLUSTERS
 
 # The sandwich is too small where a fit uses more degrees of freedom than this for each row.
 MAX_MEAN_LEVERAGE = 0.2
@@ -75,6 +79,35 @@ class Covariance:
             variance = self._dispersion(point) / self._sampling.n_observations
             ends.append(profile_ends(self._solver, point, variance, cutoff))
         return torch.cat(ends, dim=1).cpu().numpy()
+
+    @cached_property
+    def cluster_doubts(self) -> dict[str, str]:
+        """Warnings for the terms that rest on "one" cluster, and for those on very "few"."""
+        problem = self._problem
+        if problem.penalty is not None:
+            return {}
+        if (leverage := leverage_at(self._solver.partialled, 0)) is None:
+            return {}
+        effects, terms = leverage.effects(torch.eye(len(problem.terms))), np.array(problem.terms)
+        lone, few = effects.unseen > MAX_UNSEEN, effects.degrees < MIN_DESIGN_DF
+        if not (lone | few).any():
+            return {}
+        wanted, doubts = ~nuisance_terms(problem), {}
+        if named := terms[lone & wanted].tolist():
+            doubts["one"] = (
+                f"The estimate of {listed(named)} rests on one cluster, whose own noise no "
+                "standard error can show, so its interval and p-value can mislead. Compare "
+                "it with placebo estimates from the other clusters."
+            )
+        # Where the clusters are very few in all, the model has said so.
+        enough = problem.units.degrees + 1 >= VERY_FEW_CLUSTERS
+        if (named := terms[few & ~lone & wanted].tolist()) and enough:
+            doubts["few"] = (
+                f"The estimate of {listed(named)} rests on very few clusters (under "
+                f"{MIN_DESIGN_DF} degrees of freedom), so the plain sandwich rejects too often. "
+                "Use kind='CR2' or the bootstrap's default interval, and say how many inform it."
+            )
+        return doubts
 
     def _at(self, points: range) -> Tensor:
         if self._problem.sparse:

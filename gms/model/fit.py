@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice
+from gms.basics.errors import InputError, check_choice, warn
 from gms.inference.intervals.pivots import StudentT
 from gms.inference.results.estimate import Estimate
 from gms.inference.results.outputs import OutputRows, Tangent
@@ -70,11 +70,14 @@ class Fit(Estimate):
             raise InputError(f"A profile interval uses no {kind} covariance. Leave out kind=.")
         critical = fit._critical(level, simultaneous, alternative)
         ends = fit._ends(critical) if method == "wald" else self._covariance.profile_ends(critical)
+        self._check_clusters(kind)
         return self._intervals(ends, alternative)
 
     def pvalues(self, null: Any = 0.0, *, kind: str = "sandwich", **options: Any) -> pd.Series:
         """Wald tests. The options are `alternative`, and `adjust` ("holm" or "bonferroni")."""
-        return Estimate.pvalues(self._with(kind), null, **options)
+        pvalues = Estimate.pvalues(self._with(kind), null, **options)
+        self._check_clusters(kind)
+        return pvalues
 
     def contrast(self, weights: Any, *, kind: str = "sandwich") -> Estimate:
         """Linear combinations of the terms, given as for `Draws.contrast`."""
@@ -106,7 +109,18 @@ class Fit(Estimate):
 
     def summary(self, level: float = 0.95, *, kind: str = "sandwich") -> Summary:
         """The table of estimates, standard errors, intervals and p-values."""
-        return Estimate.summary(self._with(kind), level)
+        if not isinstance(fit := self._with(kind), Fit):  # a Fit's own conf_int does this
+            self._check_clusters(kind)
+        return Estimate.summary(fit, level)
+
+    def _tests(self) -> pd.Series:
+        return Estimate.pvalues(self)
+
+    def _check_clusters(self, kind: str) -> None:
+        if self._description.unit == "clusters":
+            for cause, doubt in self._covariance.cluster_doubts.items():
+                if cause == "one" or kind.upper() not in ("HC2", "CR2"):  # which allow for few
+                    warn(doubt)
 
     def _with(self, kind: str) -> Estimate:
         names = {name.lower(): name for name in ("sandwich", "model", *KINDS)}

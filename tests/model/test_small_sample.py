@@ -119,6 +119,17 @@ def test_what_cannot_be_served_is_refused(options, cause):
         fit_of(**options).cov(kind="HC2")
 
 
+@pytest.mark.parametrize(("n_treated", "rests_on"), [(1, "one cluster"), (3, "very few")])
+@pytest.mark.parametrize("formula", ["y ~ x + law + C(g)", "y ~ x + law | g"])
+def test_a_term_that_rests_on_few_clusters_is_named_alone(n_treated, rests_on, formula):
+    data = clustered(30, n_treated).eval("law = treated * (z > 0.5)")
+    fit = fit_of(formula, data, cluster="g")
+    for question in (fit.summary, fit.conf_int, fit.pvalues, lambda: fit.summary(kind="CR3")):
+        with pytest.warns(gms.StatisticalWarning, match=f"of 'law' rests on {rests_on}") as caught:
+            question()
+        assert sum("rests on" in str(warning.message) for warning in caught) == 1
+
+
 def test_an_unknown_kind_lists_the_known():
     with pytest.raises(gms.InputError, match=r"'sandwich'.*'CR3'.*'HC4'"):
         fit_of().cov(kind="HC4")
