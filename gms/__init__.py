@@ -20,6 +20,7 @@ _HOMES = {
     "penalties": ["ElasticNet", "Lasso", "Penalty", "Ridge"],
     "weights.replicates": ["Replicates"],
     "model": ["Fit", "Model", "gamma_frailty", "ising"],
+    "sources": ["Effects", "Joint", "Statistic"],
     "generator": ["Generator", "load", "train"],
     "generator.training.module": ["GeneratorModule"],
     "inference": [
@@ -56,4 +57,5 @@ if TYPE_CHECKING:
     from gms.losses import Cox, Huber, NegativeBinomial, Quantile  # noqa: F401
     from gms.model import *  # noqa: F403
     from gms.penalties import ElasticNet, Lasso, Penalty, Ridge  # noqa: F401
+    from gms.sources import *  # noqa: F403
     from gms.weights.replicates import Replicates  # noqa: F401

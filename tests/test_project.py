@@ -28,7 +28,7 @@ LAYERS = [
     ["weight_map"],
     ["inference"],
     ["model"],
-    ["generator"],
+    ["generator", "sources"],
     ["cli", "toolkit"],
     ["__main__"],
 ]

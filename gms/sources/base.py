@@ -1,0 +1,85 @@
+"""What statistics, joint sources and effects share."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gms.basics.devices import Device
+from gms.basics.errors import InputError
+from gms.basics.pickling import Portable
+from gms.basics.rows import Rows
+from gms.model.inputs.sampling import Sampling
+from gms.solvers import Problem, Solution, Status
+from gms.sources.influence import Seen
+from gms.weight_map import Description, WeightMap
+from gms.weights.base import Scheme
+from gms.weights.schemes import SchemeLike
+
+
+class Derived(Portable, ABC):
+    """A source that is computed from data or from models, on rows with a known sampling."""
+
+    description: Description
+    sampling: Sampling
+    _rows: Rows | None
+    # Whether it repeats rows, and so needs whole counts.
+    resamples = False
+
+    @abstractmethod
+    def weight_map(
+        self, scheme: SchemeLike | None = None, device: Device | None = None, polish: int = 0
+    ) -> WeightMap:
+        """The interface that the procedures use. Internal."""
+
+    def _scheme(self, asked: SchemeLike | None) -> Scheme:
+        return self.sampling.scheme("multinomial" if asked is None and self.resamples else asked)
+
+    @property
+    def terms(self) -> list[str]:
+        return list(self.description.terms)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.sampling.mass)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates on the full data."""
+        values = self.weight_map().params.flatten()
+        return pd.Series(values, self.description.index, name="estimate")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({'; '.join(self.description.lines)})"
+
+
+class DerivedMap(WeightMap):
+    def after(self, seed: int, samples: np.ndarray, succeeded: np.ndarray) -> WeightMap:
+        values = samples.reshape(-1, *self.params.shape)
+        return self.seeing(Seen(self.stream(seed).__getitem__, values, succeeded))
+
+    def seeing(self, seen: Seen) -> WeightMap:
+        """The map with these draws to learn its influence from, if it needs any."""
+        return self
+
+    def held_out_problem(self) -> Problem:
+        raise InputError(
+            "Cross-validation needs a loss to score held-out rows by. Give it a gms.Model. "
+            "Statistics, joint models and effects are for gms.bootstrap."
+        )
+
+
+def solution_of(values: Tensor | np.ndarray, error: str | None) -> Solution:
+    """From (B, G, p) values, in which a failed draw has something that is not finite."""
+    values = torch.as_tensor(values)
+    solution = Solution.of(values, ~values.isfinite().all(-1) * int(Status.NOT_CONVERGED))
+    solution.error = error
+    return solution
+
+
+def row_count(sampling: Sampling, rows: Rows | None = None) -> str:
+    """A line for a summary."""
+    counts = ", ".join([f"{len(sampling.mass)} rows", *sampling.notes])
+    return counts + (rows.dropped() if rows else "")

@@ -1,0 +1,204 @@
+"""Any function of data and weights, as a source of draws."""
+
+import warnings
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from gms.basics.devices import Device, as_device, chunk_size
+from gms.basics.errors import InputError, check_choice
+from gms.basics.grid import Grid
+from gms.designs.blocks import Matrix
+from gms.model.inputs.sampling import SamplingOptions, row_weights
+from gms.model.specification import CPU
+from gms.solvers import Solution
+from gms.solvers.precision import Precision
+from gms.sources.base import Derived, DerivedMap, row_count, solution_of
+from gms.sources.calls import BatchedCalls, Calls, ResampledCalls
+from gms.sources.data import held, read_rows
+from gms.sources.influence import Seen, learnt
+from gms.sources.resampled import Resampler, by_counts, check_whole
+from gms.weight_map import Description
+from gms.weights.base import Scheme
+from gms.weights.schemes import SchemeLike
+from gms.weights.units import group_sums
+
+# Up to this many units are jackknifed, which widens an interval by at most this factor.
+MAX_JACKKNIFE, MAX_GAIN = 60, 2.0
+
+
+class Statistic(Derived):
+    """Any function of data and weights, for `bootstrap` and `double_bootstrap`.
+
+    A draw in which the function raises, or gives NaN, is counted and left out.
+
+    Args:
+        function: `function(data, w)` returns a number, an array, a dict or a Series. `w` is a
+            NumPy weight for each row: the draw's, times `weights` and `frequency` as given.
+            Every step that estimates something must use it.
+        data: a table, an array, or a tuple or dict of them with the same rows. None are dropped.
+        batched: `w` is a (B, n) tensor, and the function returns (B, k), or a dict of (B,). It is
+            float64 unless the data are float32 tensors, and is on their device.
+        resample: `function(rows)` gets the data with rows repeated, and no weights. The scheme
+            is then multinomial. Further copies of a cluster get labels of their own.
+        weights, frequency, cluster, strata, block, fpc, lonely, replicates: as for a `Model`.
+            They may name columns of a table.
+
+    >>> import gms
+    >>> engel = gms.datasets.engel()
+    >>> share = Statistic(lambda d, w: (w @ d["foodexp"]) / (w @ d["income"]), engel)
+    >>> gms.bootstrap(share, 1000, seed=0).se.round(2).tolist()
+    [0.01]
+    >>> Statistic(np.median, engel["income"], resample=True).params.round().tolist()
+    [884.0]
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: Any,
+        *,
+        batched: bool = False,
+        resample: bool = False,
+        weights: Any = None,
+        frequency: Any = None,
+        cluster: Any = None,
+        strata: Any = None,
+        block: int | None = None,
+        fpc: Any = None,
+        lonely: str | None = None,
+        replicates: Any = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError("Give the function first: gms.Statistic(function, data).")
+        check_choice("batched", batched, (False, True))
+        check_choice("resample", resample, (False, True))
+        if batched and resample:
+            raise InputError("Give batched=True or resample=True, not both.")
+        given = SamplingOptions(weights, frequency, cluster, strata, block, fpc, lonely, replicates)
+        self._rows, options = read_rows(data := held(data), given)
+        self.sampling = options.read(n_rows := len(self._rows.kept))
+        full = row_weights("weights", options.weights, n_rows)
+        full = full * row_weights("frequency", options.frequency, n_rows)
+        self.resamples = resample
+        self._calls: Calls
+        if resample:
+            self.sampling = by_counts(options, self.sampling)
+            resampler = Resampler(data, options, self.sampling)
+            self._calls = ResampledCalls(function, data, full, resampler)
+        else:
+            self._calls = (BatchedCalls if batched else Calls)(function, data, full)
+        name = getattr(function, "__name__", "")
+        lines = ("Statistic" + f" {name}" * name.isidentifier(), row_count(self.sampling))
+        terms, unit = self._calls.layout.terms, self.sampling.unit
+        self.description = Description(terms, Grid(), lines, "statistic", unit, True, False, False)
+
+    def weight_map(
+        self, scheme: SchemeLike | None = None, device: Device | None = None, polish: int = 0
+    ) -> "StatisticMap":
+        if device is not None and as_device(device) != getattr(self._calls, "device", CPU):
+            raise InputError(
+                "A statistic runs where its data are. Leave out device=, and for a GPU give "
+                "batched=True and tensors that are on it."
+            )
+        return StatisticMap(self, self._scheme(scheme))
+
+
+class StatisticMap(DerivedMap):
+    method = "one call for each"
+    n_fitted = 1
+
+    def __init__(self, source: Statistic, scheme: Scheme) -> None:
+        self.description, self.scheme, self.rows = source.description, scheme, source._rows
+        self.calls, self.sampling = source._calls, source.sampling
+        self.units, self.params = scheme.units(source.sampling.units), self.calls.estimate[None]
+        self.resamples = source.resamples
+        least = min(32, 1 + 2**25 // source.n_rows)
+        self.chunk = self.limited(min(self.calls.chunk, chunk_size(source.n_rows, CPU, least)))
+        if isinstance(self.calls, BatchedCalls):
+            self.method = "batched calls"
+        elif self.resamples:
+            self.method = "a resampled table for each"
+        if self.units.ways is not None:
+            self.interval_note = (
+                "With two-way clusters, a statistic's intervals err on the long side"
+            )
+        self._seen: Seen | None = None
+        self._weighted = bool((self.calls.weights != 1).any())
+
+    def __call__(self, weights: np.ndarray) -> Solution:
+        if self.resamples:
+            check_whole(weights * self.units.multiplicity, self.scheme.label)
+        values, error = self.calls(lambda draws: self._row_weights(weights[draws]), len(weights))
+        return solution_of(values[:, None], error)
+
+    def _row_weights(self, weights: np.ndarray) -> np.ndarray:
+        """Each draw keeps the units' total, or a sum would vary with the size of the draw too."""
+        units, weights = self.units, weights.astype(float)
+        if units.counts is not None:  # whole counts were stored as float32 shares of these
+            counts = weights * units.counts
+            whole = np.abs(counts - np.rint(counts)) < 2e-7 * counts
+            weights = np.where(whole, np.rint(counts), counts) / np.maximum(units.counts, 1)
+        if units.strata is None and not (self.resamples or self.sampling.replicates):
+            totals = (weights @ units.multiplicity).clip(min=1e-300)
+            weights *= (units.stratum_sizes / totals)[:, None]
+        weights = units.spread(weights)
+        if self._weighted:
+            weights *= self.calls.weights
+        return weights
+
+    def seeing(self, seen: Seen) -> "StatisticMap":
+        twin = copy(self)
+        twin._seen = seen
+        return twin
+
+    def influence(self, point: int) -> Matrix:
+        return self._influence
+
+    @cached_property
+    def _influence(self) -> Tensor:
+        seen, units = self._seen, self.sampling.units
+        assert seen is not None
+        if self.units.size != units.size:  # moving blocks, for which runs of rows stand in
+            runs, weights = units.spread(np.arange(units.size)), seen.weights
+            sizes = np.bincount(runs)
+            seen = replace(seen, weights=lambda draws: group_sums(weights(draws).T, runs).T / sizes)
+        return learnt(seen, units)
+
+    def precision(self, contrasts: np.ndarray | None = None) -> Precision:
+        """The draws' spread, which a jackknife widens where a few units have high leverage."""
+        found, units = super().precision(contrasts), self.units
+        if units.ways is not None:
+            stretch, df = np.sqrt(1 + 1 / units.degrees) + 0 * found.se, found.design_df
+            return replace(found, stretch=stretch, df=df, acceleration=0 * df)
+        if self._jackknife is None:
+            return found
+        values = self._jackknife if contrasts is None else self._jackknife @ contrasts
+        counts = units.multiplicity[units.multiplicity > 0]
+        squares = counts @ (values - np.average(values, 0, counts)) ** 2
+        gain = np.sqrt(squares * (1 - 1 / counts.sum())) / np.where(found.se > 0, found.se, np.inf)
+        # The jackknife fails for a quantile, whose few distinct values give it away.
+        smooth = 2 * (np.diff(np.sort(values, 0), axis=0) > 0).sum(0) >= len(values)
+        gain = np.where(smooth & np.isfinite(gain), gain.clip(1, MAX_GAIN), 1)
+        return replace(found, se=found.se * gain, stretch=found.stretch * gain)
+
+    @cached_property
+    def _jackknife(self) -> np.ndarray | None:
+        """The values with one observation of each unit left out, if the units are few."""
+        units = self.units
+        plain = units.strata is None and units.size == self.sampling.units.size
+        if not plain or units.stratum_sizes[0] > MAX_JACKKNIFE:
+            return None
+        weights = 1 - np.eye(units.size) / units.multiplicity.clip(min=1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            values = self(np.vstack([np.ones(units.size), weights[units.multiplicity > 0]])).params
+        again, values = values[0].numpy(), values[1:, 0].numpy()
+        # This runs late, when a variable that the function reads may have changed.
+        same = np.abs(again - self.params) <= 0.05 * values.std(0) + 1e-6 * np.abs(self.params)
+        return values if (same | np.isnan(values).any(0)).all() else None
