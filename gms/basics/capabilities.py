@@ -22,6 +22,8 @@ class Capability(Flag):
     REGRESSION = auto()
     # Fixed effects are fitted under each weight vector, and are not among the parameters.
     ABSORBED = auto()
+    # It is least squares on instruments, with a first stage that is fitted again each time.
+    INSTRUMENTS = auto()
     LEVERAGE = auto()
     PREDICTIONS = auto()
     # The loss is a negative log-likelihood, perhaps up to a dispersion.
@@ -66,4 +68,8 @@ def require(declared: Capability, needed: Capability, method: str, remedy: str) 
                 "C(firm), or use gms.bootstrap on the model as it is."
             )
         what = WITHOUT.get(lacking, f"a loss that does not declare {lacking}")
+        if Capability.INSTRUMENTS in declared:
+            what = "two-stage least squares"
+        elif Capability.VALUE not in declared and lacking != Capability.ROW_SUBSETS:
+            what = WITHOUT[Capability.VALUE]
         raise NotApplicableError(f"{method} does not apply to {what}. Use " + remedy + ".")

@@ -163,6 +163,7 @@ class Covariance:
             )
 
     def _require_plain_rows(self, what: str) -> None:
+        self._problem.objective.require(Capability.VALUE, what, "the sandwich, or gms.bootstrap")
         if self._problem.objective.has(Capability.COMPONENTS):
             raise InputError(
                 f"{what} needs a full likelihood, and a composite one counts the data more than "

@@ -28,7 +28,7 @@ class ExactMap(WeightMap):
         self.solver, self.description, self.scheme, self.rows = solver, description, scheme, rows
         self.units = scheme.units(solver.problem.units)
         self.params = solver.fits.cpu().numpy()
-        solver.check_minimum()
+        solver.check_fit()
         solver.check_lone_rows()
         self.chunk = self.limited(solver.chunk)
         # A user's sampler is watched, and may keep a state.

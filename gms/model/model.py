@@ -171,6 +171,46 @@ class Model(Portable):
         return cls(read_own_loss(function, data, start, terms, options, penalty, device))
 
     @classmethod
+    def from_equations(
+        cls,
+        function: Callable[..., Tensor],
+        data: Any,
+        *,
+        start: Any,
+        terms: Sequence[str] | None = None,
+        device: Device | None = None,
+        **sampling: Any,
+    ) -> "Model":
+        """A model from smooth estimating equations, whose weighted sum is zero at the estimate.
+
+        To carry one stage's uncertainty into the next, return their equations side by side.
+
+        Args:
+            function: `function(theta, *data)`, in torch, gives (n, p) values for p parameters.
+            data: a tuple of arrays with the same rows.
+            start: the parameters' starting values.
+            terms: their names.
+            device: where batches are solved.
+            **sampling: `weights`, `cluster`, `strata` and the other sampling options of `Model`.
+
+        Returns:
+            A model, whose fit has the sandwich covariance.
+
+        Examples:
+            >>> import torch
+            >>> def moments(theta, y):
+            ...     mean, variance = theta
+            ...     return torch.stack([y - mean, (y - mean) ** 2 - variance], dim=1)
+            >>> model = Model.from_equations(moments, ([1.0, 2, 4, 9],), start=[0, 1])
+            >>> model.fit().params.round(6).tolist()
+            [4.0, 9.5]
+        """
+        if sampling.pop("penalty", None) is not None:
+            raise InputError("A penalty needs a loss to add to. Use gms.Model.from_loss.")
+        options = SamplingOptions.of(sampling)
+        return cls(read_own_loss(function, data, start, terms, options, None, device, True))
+
+    @classmethod
     def from_components(
         cls,
         function: Callable[..., Tensor],
@@ -241,7 +281,7 @@ class Model(Portable):
         """The estimate on the full data, at every grid point."""
         if self.sampling.replicates:
             return ReplicateFit(self.weight_map())
-        self.solver.check_minimum()
+        self.solver.check_fit()
         return Fit(self.solver, self.description, self.sampling)
 
     def solve(self, w: Any, lam: Any = None, eta: Any = None, *, status: bool = False) -> Any:

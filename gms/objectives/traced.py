@@ -15,8 +15,9 @@ from gms.basics.devices import chunk_size, spans
 from gms.designs.blocks import Matrix, materialised
 from gms.designs.design import Design
 from gms.losses.base import PredictorLoss, Tensors
-from gms.objectives.autograd import TAPE_FACTOR, AutogradObjective
+from gms.objectives.autograd import AutogradObjective
 from gms.objectives.predictors import PredictorObjective
+from gms.objectives.row_function import TAPE_FACTOR
 from gms.objectives.stand_ins import Predictor, beside, losses_at, predictors_of
 
 # Each product with an array keeps a whitened design of its own.

@@ -2,8 +2,10 @@
 
 from gms.basics.capabilities import Capability
 from gms.designs.blocks import sparse_rows
+from gms.objectives.equations import Equations
 from gms.solvers.absorbed.solver import AbsorbedSolver
 from gms.solvers.base import Solver
+from gms.solvers.equations.solver import EquationSolver
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.penalised.solver import PenalisedSolver
 from gms.solvers.problem import Problem
@@ -11,6 +13,7 @@ from gms.solvers.quantile.solver import QuantileSolver
 from gms.solvers.smooth.solver import SmoothSolver
 from gms.solvers.smooth.sparse import SparseSolver
 from gms.solvers.solution import Solution, Status
+from gms.solvers.two_stage import TwoStageSolver
 
 __all__ = ["Linearisation", "Problem", "Solution", "Solver", "Status", "solver_for"]
 
@@ -19,6 +22,10 @@ def solver_for(problem: Problem) -> Solver:
     """The solver for a problem, which refuses an objective that lacks what it needs."""
     if problem.objective.has(Capability.ABSORBED):
         return AbsorbedSolver(problem)
+    if problem.objective.has(Capability.INSTRUMENTS):
+        return TwoStageSolver(problem)
+    if isinstance(problem.objective, Equations):
+        return EquationSolver(problem)
     if problem.penalty is not None:
         return PenalisedSolver(problem)
     if problem.objective.has(Capability.CHECK_LOSS):

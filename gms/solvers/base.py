@@ -13,6 +13,7 @@ from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size, spans
 from gms.basics.errors import listed, warn
 from gms.basics.grid import Setting
 from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
+from gms.objectives.row_function import RowFunction
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.problem import Problem
 from gms.solvers.solution import Solution
@@ -110,7 +111,7 @@ class Solver(ABC):
 
     @property
     def partialled(self) -> "Solver":
-        """Where effects are absorbed, a plain regression with the fit's scores and Hessian."""
+        """With absorbed effects or instruments, a regression with the same scores and Hessian."""
         return self
 
     @property
@@ -125,8 +126,8 @@ class Solver(ABC):
         """
         return self
 
-    def check_minimum(self) -> None:  # noqa: B027
-        """Warn if a cheap search finds a lower minimum than the fit."""
+    def check_fit(self) -> None:  # noqa: B027
+        """Warn of a reason to doubt the fit itself, such as a lower minimum elsewhere."""
 
     def check_lone_rows(self) -> None:
         """Warn of rows that alone decide a term, since no reweighting can move them."""
@@ -159,7 +160,7 @@ class Solver(ABC):
         """Whether chunks may run side by side: they are small, and call none of a user's code."""
         problem = self.problem
         small = self.chunk * problem.objective.n_rows <= 2 * CPU_CHUNK_CELLS
-        built_in = problem.objective.name != "own" and problem.penalty is None
+        built_in = not isinstance(problem.objective, RowFunction) and problem.penalty is None
         return problem.device.type == "cpu" and small and built_in
 
     def setting_at(self, point: int, n_draws: int = 1) -> Setting:

@@ -78,7 +78,8 @@ def _same_estimates(model: Model, state: GeneratorState) -> bool:
     emulator, groups, problem = state.emulator, state.domain.groups, model.problem
     knots = emulator.knots_of(state.description.grid)
     same = same_fits(model.solver.fits.cpu(), emulator.fits[knots], emulator.first_order_sd())
-    own = state.description.loss == "own" or bool(problem.penalty and problem.penalty.function)
+    own = state.description.loss in ("own", "equations")
+    own |= bool(problem.penalty and problem.penalty.function)
     # At a kink, rounding decides which terms move. The paper's recipe keeps no effects.
     if same and own and not problem.kinked and emulator.architecture.anchored:
         group = np.zeros(problem.units.size, dtype=np.int64)

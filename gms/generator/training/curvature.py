@@ -82,7 +82,7 @@ def _hessians(
 ) -> Tensor:
     """The Jacobian's derivative in each subgroup's weight, (S, p, p)."""
     members, parts = list(map(membership.of, range(len(membership.own)))), []
-    if local.has(Capability.ROW_LOSSES | Capability.ROW_SUBSETS):  # one pass over the rows in all
+    if local.has(Capability.ROW_SUBSETS):  # one pass over the rows in all
         for rows, shares in members:
             weights = (mass[rows] * shares)[None]
             parts.append(

@@ -90,7 +90,7 @@ def _directions(local: Objective, origin: Tensor, eta: Tensor | None) -> Tensor:
         regression = local.as_regression()
         return materialised(regression.matrix) * regression.curvatures(origin, eta).abs().sqrt().T
     design = local.data[0]
-    if not local.has(Capability.ROW_LOSSES) and design.shape[1:] == origin.shape[1:]:
+    if local.has(Capability.PARTIAL_LIKELIHOOD) and design.shape[1:] == origin.shape[1:]:
         # A partial likelihood's scores mix the rows, and would hide a lone one.
         return torch.nn.functional.pad(materialised(design).to(origin), (1, 0), value=1)
     return materialised(local.scores(origin[0], eta))

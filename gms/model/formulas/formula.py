@@ -25,6 +25,7 @@ from gms.model.formulas.parts import Parts
 from gms.model.formulas.syntax import sides
 from gms.model.inputs.absorbed import read_absorbed
 from gms.model.inputs.arrays import LabelledDesign, check_column, check_finite, complete_rows
+from gms.model.inputs.instruments import with_instruments
 from gms.model.inputs.new_rows import NewRows, complete_table
 from gms.model.inputs.regression import RegressionReader, read_regression
 from gms.model.inputs.sampling import SamplingOptions
@@ -105,14 +106,20 @@ def read_formula(
     origins = list(encoder.origins.values())
     design = LabelledDesign(values, terms, origins, partial(encoder.rounding, rows))
     offset, trials = extras.pop("offset", None), extras.pop("trials", trials)
-    if encoder.instruments:  # their design is encoder.instruments.design(rows)
-        raise InputError("There is no estimator with instruments. Take the brackets out.")
+    if encoder.instruments and encoder.absorbed:
+        raise InputError("Effects are not absorbed beside instruments. Add them as terms: C(firm).")
     read: Callable[..., Specification] = partial(read_regression, trials=trials)
     if encoder.absorbed and trials is None:
         read = partial(read_absorbed, absorb=labels_of(encoder.absorbed, rows))
     elif encoder.absorbed:
         raise InputError("Effects are not absorbed for binomial data. Add them as terms: C(firm).")
     found = read(design, y, options.with_rows(extras), loss, penalty, offset, device)
+    if other := encoder.instruments:
+        values, rounding = other.design(rows), partial(other.rounding, rows)
+        origins = list(other.origins.values())
+        found = with_instruments(
+            found, LabelledDesign(values, list(other.origins), origins, rounding)
+        )
     for expression in encoder.expressions:
         expression.seal()
     own: dict[str, Any] = {"encoder": encoder, "weights": options.columns.get("weights")}
@@ -150,6 +157,7 @@ def _encoder(formula: str, offset: str | None, names: Namespace, levelled: bool 
             raise InputError("A formula with instruments must name its terms, without a dot.")
         encoder.instruments = _plain_encoder(parts.instruments, names, taken)
         encoder.instruments.implicit_intercept = encoder.implicit_intercept
+        _check_endogenous(str(parts.endogenous), encoder.instruments, names)
     encoder.outside = list(names.outside)
     return encoder
 
@@ -178,6 +186,18 @@ def _plain_encoder(formula: str, names: Namespace, taken: list[str]) -> Encoder:
     encoder.terms = [tuple(factor.expr for factor in term.factors) for term in terms]
     encoder.factors = {text: _expression(factor, names) for text, factor in factors.items()}
     return encoder
+
+
+def _check_endogenous(text: str, instruments: Encoder, names: Namespace) -> None:
+    """A term that is made of exogenous columns alone, as d is beside d:x, cannot be endogenous."""
+    exogenous = {name for one in instruments.factors.values() for name in one.inputs}
+    for term, factors in _effects(text, names).items():
+        if all(exogenous.issuperset(one.inputs) for one in factors):
+            raise InputError(
+                f"{term!r} is endogenous, but its columns are also among the instruments or the "
+                "other terms. Put every term that is made from it in the brackets, as in "
+                "[d + d:x ~ z + z:x]. If that is not meant, give it a column of its own."
+            )
 
 
 def _effects(text: str, names: Namespace) -> dict[str, list[Expression]]:

@@ -16,14 +16,16 @@ class Parts:
         main: the response and the design's terms, endogenous ones included.
         absorbed: what follows a bar, as `firm + year` in "y ~ x | firm + year".
         instruments: `main` with the instruments in place of the endogenous terms.
+        endogenous: those terms.
 
     >>> Parts.of("y ~ x + [d ~ z1 + z2] | firm")
-    Parts(main='y ~ x + (d)', absorbed='firm', instruments='y ~ x + (z1 + z2)')
+    Parts(main='y ~ x + (d)', absorbed='firm', instruments='y ~ x + (z1 + z2)', endogenous='d')
     """
 
     main: str
     absorbed: str | None = None
     instruments: str | None = None
+    endogenous: str | None = None
 
     @classmethod
     def of(cls, formula: str) -> "Parts":
@@ -49,7 +51,7 @@ class Parts:
                 "instruments in one pair of brackets, as in 'y ~ x + [d1 + d2 ~ z1 + z2]'."
             )
         main, instruments = (f"{before}({side}){rest}" for side in sides)
-        return cls(main, absorbed, instruments)
+        return cls(main, absorbed, instruments, sides[0])
 
 
 def outline(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Checks on a user's own loss and its data."""
+"""Checks on a user's own loss or estimating equations, and their data."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,6 +19,8 @@ from gms.model.inputs.separate_rows import check_rows_are_separate
 from gms.model.specification import Specification
 from gms.objectives.autograd import AutogradObjective
 from gms.objectives.composite import ComponentSum, OwnComposite
+from gms.objectives.equations import Equations
+from gms.objectives.row_function import RowFunction
 from gms.objectives.traced import traced
 from gms.penalties import ElasticNet, Penalty
 
@@ -34,6 +36,7 @@ def read_own_loss(
     options: SamplingOptions,
     penalty: ElasticNet | Penalty | None,
     device: Device | None,
+    equations: bool = False,
 ) -> Specification:
     device = as_device(device or (start.device if isinstance(start, Tensor) else "cpu"))
     given, home = data if isinstance(data, tuple | list) else [data], precise_device(device)
@@ -44,17 +47,18 @@ def read_own_loss(
     if len(set(lengths)) != 1 or not lengths[0]:
         raise InputError(f"Mismatched lengths: each data array needs the same rows, not {lengths}.")
     theta = starting_values(start).to(home)
-    objective = _objective(function, theta, tensors)
-    if not (finite := objective.losses(theta[None])[0].isfinite()).all():
-        row = int((~finite).nonzero()[0])
-        raise InputError(f"The loss is not finite at the starting values, first in row {row}.")
+    objective = _objective(function, theta, tensors, equations)
+    if not (finite := objective.outputs(theta[None])[0].isfinite()).all():
+        what, row = "An equation" if equations else "The loss", int((~finite).nonzero()[0, 0])
+        raise InputError(f"{what} is not finite at the starting values, first in row {row}.")
     headers = {i: list(map(str, a)) for i, a in enumerate(arrays) if isinstance(a, pd.DataFrame)}
     if terms is None and isinstance(start, pd.Series):
         terms = start.index
     elif terms is None and len(headers.get(0, ())) == len(theta):
         terms = headers[0]
     names, sampling = term_names(terms, len(theta)), options.read(lengths[0])
-    title = f"Own loss {getattr(function, '__name__', '')}".strip()
+    kind = "Estimating equations" if equations else "Own loss"
+    title = f"{kind} {getattr(function, '__name__', '')}".strip()
     reader = ArrayReader(weighted=options.weighted, headers=headers)
     return Specification(objective, theta, names, sampling, title, reader, penalty, device)
 
@@ -73,13 +77,13 @@ def term_names(terms: Sequence[str] | None, count: int) -> list[str]:
 
 
 def _objective(
-    function: Callable[..., Tensor], theta: Tensor, data: tuple[Matrix, ...]
-) -> AutogradObjective:
-    """Try the loss, to check it and to find the fastest way in which it can be run."""
+    function: Callable[..., Tensor], theta: Tensor, data: tuple[Matrix, ...], equations: bool
+) -> RowFunction:
+    """Try the function, to check it and to find the fastest way in which it can be run."""
     large = isinstance(function, ComponentSum) or is_mapped(*data)
     rows = slice(TRIAL_ROWS if large else None)
     trial = _as_floats_where_possible(function, theta, tuple(array[rows] for array in data))
-    _check_output(function, theta, trial)
+    _check_output(function, theta, trial, equations)
     points = torch.stack([_nudged(theta), _nudged(_nudged(theta))])
     check_rows_are_separate(function, points, trial, len(data[0]))
     abilities = _can_batch(function, theta, trial), _can_divide(function, theta, trial)
@@ -88,6 +92,8 @@ def _objective(
     else:
         pairs = zip(data, trial, strict=True)
         data = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
+    if equations:
+        return Equations(function, data, *abilities, row_cells=len(theta))
     if isinstance(function, ComponentSum):
         return OwnComposite(function, data, *abilities, row_cells=len(function.weights))
     objective = AutogradObjective(function, data, *abilities)
@@ -130,41 +136,46 @@ def _nudged(theta: Tensor) -> Tensor:
 
 def _can_divide(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
     """Whether rows keep their losses when some are taken alone, in another order."""
-    every = AutogradObjective(function, data, False).losses(_nudged(theta)[None])[0]
+    try:
+        every = function(_nudged(theta), *data)
+    except (RuntimeError, ValueError):  # out of the function's range
+        return False
     for step in (2, len(every)):
         rows = torch.arange(len(every) - 1, -1, -step, device=theta.device)
         try:
             some = function(_nudged(theta), *(tensor[rows] for tensor in data))
         except (RuntimeError, IndexError, TypeError, ValueError, AssertionError):
             return False
-        if some.shape != rows.shape or not torch.allclose(some, every[rows], 1e-10, 1e-12):
+        if some.shape != every[rows].shape or not torch.allclose(some, every[rows], 1e-10, 1e-12):
             return False
     return True
 
 
-def _check_output(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> None:
+def _check_output(
+    function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...], equations: bool
+) -> None:
+    what = "The function" if equations else "The loss"
     try:
         with torch.enable_grad():
-            losses = function(theta.clone().requires_grad_(), *data)
+            found = function(theta.clone().requires_grad_(), *data)
     except (RuntimeError, ValueError) as error:
         raise InputError(
-            f"The loss failed at the starting values: {error}. It gets torch tensors: theta and "
+            f"{what} failed at the starting values: {error}. It gets torch tensors: theta and "
             "data in float64, and integer vectors in int64 where it needs them so."
         ) from error
-    if not isinstance(losses, Tensor) or losses.shape != (len(data[0]),):
-        got = (
-            f"shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
-        )
+    shape = (len(data[0]), len(theta)) if equations else (len(data[0]),)
+    if not isinstance(found, Tensor) or found.shape != shape:
+        got = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
+        wanted = "one equation for each term in each row" if equations else "one loss per row"
+        more = " With more equations than terms (GMM), return that many combinations of them."
         raise InputError(
-            f"The loss must return a tensor with one loss per row, of shape ({len(data[0])},), "
-            f"not {got}. Do not sum or average over the rows."
+            f"{what} must return a tensor with {wanted}, of shape {shape}, not {got}. Do not sum "
+            "or average over the rows." + more * equations
         )
-    if losses.dtype != torch.float64:
-        raise InputError(f"The loss must stay in float64, but came back as {losses.dtype}.")
-    if not losses.requires_grad:
-        raise InputError(
-            "The loss must be computed from theta in torch, so that it has a gradient."
-        )
+    if found.dtype != torch.float64:
+        raise InputError(f"{what} must stay in float64, but came back as {found.dtype}.")
+    if not found.requires_grad:
+        raise InputError(f"{what} must be computed from theta in torch, so that it has a gradient.")
 
 
 def _can_batch(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:

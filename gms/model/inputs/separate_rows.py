@@ -117,9 +117,10 @@ class _Trial:
 @torch.no_grad()
 def _losses(function: Callable[..., Tensor], points: Tensor, data: tuple[Tensor, ...]) -> Tensor:
     try:
-        return torch.stack([function(theta, *data) for theta in points])
+        # Each of several equations counts as one more point.
+        return torch.cat([function(theta, *data).reshape(len(data[0]), -1).T for theta in points])
     except (ValueError, torch.linalg.LinAlgError):  # out of the loss's range
-        return points.new_full((len(points), len(data[0])), torch.nan)
+        return points.new_full((1, len(data[0])), torch.nan)
 
 
 def _differ(one: Tensor, other: Tensor) -> np.ndarray:

@@ -34,11 +34,19 @@ class Outputs(ABC):
     def response(unbounded: Tensor) -> Tensor: ...
 
 
-class LogLinear(Outputs):
-    """exp(x'beta): a mean count, or a hazard ratio. Any further terms play no part."""
+class Linear(Outputs):
+    """x'beta itself."""
 
     def unbounded(self, theta: Tensor, design: Tensor, offset: Tensor) -> Tensor:
         return self.predictors(theta, design, offset)
+
+    @staticmethod
+    def response(unbounded: Tensor) -> Tensor:
+        return unbounded
+
+
+class LogLinear(Linear):
+    """exp(x'beta): a mean count, or a hazard ratio. Any further terms play no part."""
 
     @staticmethod
     def response(unbounded: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class SmoothSolver(Solver):
     def coordinates(self, point: int) -> Coordinates:
         return self._coordinates[point]
 
-    def check_minimum(self) -> None:
+    def check_fit(self) -> None:
         if self._lower_minimum is not None:
             start = ", ".join(f"{value:.4g}" for value in self._lower_minimum.tolist())
             warn(

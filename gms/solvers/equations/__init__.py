@@ -1,0 +1,1 @@
+"""Roots of estimating equations that need no loss."""
