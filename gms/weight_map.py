@@ -32,7 +32,7 @@ MAX_CHUNK_ESTIMATES = 2**23
 class Description:
     """What results need to know about a model. It holds no data.
 
-    A generator file keeps all of it but what makes predictions.
+    A generator file keeps all of it but the user's own Python.
 
     Attributes:
         lines: the head of a summary.
@@ -162,7 +162,7 @@ class WeightMap(ABC):
             )
             scores = side_by_side(each.adjusted_scores() for each, _ in pairs)
             white = torch.cat([each.root.T @ c.to(each.root) for each, c in pairs])
-            found = precision.with_leverage(pairs[0][0].units, scores, white, worst)
+            result = precision.with_leverage(pairs[0][0].units, scores, white, worst)
         else:
             units, influence = self._independent(contrasts)
             share = None
@@ -170,8 +170,8 @@ class WeightMap(ABC):
                 n, plain = units.stratum_sizes, units.corrected or units.ways is not None
                 share = 1.0 if plain or not self.scheme.dirichlet else n.sum() / (n + 1).sum()
             joined = torch.cat(list(contrasts.values()))
-            found = precision.from_scores(units, influence, joined, self.n_fitted, share)
-        return found if self.description.smooth else precision.of_kinked(found)
+            result = precision.from_scores(units, influence, joined, self.n_fitted, share)
+        return result if self.description.smooth else precision.of_kinked(result)
 
     def _independent(self, points: Iterable[int]) -> tuple[Units, Matrix]:
         """The units and their influence. For moving blocks, runs of rows stand in."""
@@ -252,8 +252,9 @@ def named_columns(rows: Any, terms: tuple[str, ...]) -> np.ndarray:
         rows = rows.rename(columns=str)
         if any(term not in rows for term in terms):
             raise InputError(
-                f"New rows need a column for each term: {', '.join(terms)}. A loaded generator "
-                "applies the formula only with its model: gms.load(path, model=model)."
+                f"New rows need a column for each term: {', '.join(terms)}. If a formula calls "
+                "your own Python, or the file is of format 1, a loaded generator needs its model "
+                "to apply it: gms.load(path, model=model)."
             )
         rows = rows[list(terms)]
     try:

@@ -31,6 +31,7 @@ EXAMPLES = """examples:
   gms bootstrap visits.csv "mdvis ~ logc + idp" --loss poisson --cluster zper
   gms train visits.csv "mdvis ~ logc + idp" --loss poisson --output visits.gms
   gms draw visits.gms --draws 100000 --format csv
+  gms draw visits.gms --predict new.csv
 
 "gms COMMAND --help" lists a command's options."""
 
@@ -68,7 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose, parts in (
         ("bootstrap", "bootstrap a model by exact refits", [_model, _drawing, _output, _table]),
         ("train", "train a generator and save it", [_model, _training, _output, _table]),
-        ("draw", "bootstrap from a saved generator", [_generator, _drawing, _output]),
+        ("draw", "bootstrap from a saved generator", [_generator, _drawing, _output, _predicting]),
         ("info", "show what a saved generator covers, and its accuracy", [_generator, _output]),
         ("cv", "cross-validate a model or a penalty", [_model, _validating, _output, _table]),
     ):
@@ -114,15 +115,26 @@ def _model(parser: argparse.ArgumentParser) -> None:
     add("--replicate-factors", action="store_true", help="they are yet to multiply --weights")
 
 
-def _table(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading DATA, seldom needed").add_argument
+def _predicting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("predictions, in place of the terms").add_argument
+    add("--predict", type=_path, metavar="NEW", help="a table of the formula's columns")
+    add("--scale", choices=("response", "link"), help="(default: response)")
+    add("--offset", metavar="COLUMN", help="or a number (default: as the model has it)")
+    _table(parser, "NEW")
+
+
+def _table(parser: argparse.ArgumentParser, name: str = "DATA") -> None:
+    add = parser.add_argument_group(f"reading {name}, seldom needed").add_argument
     add("--separator", type=_separator, metavar="CHAR", help='between cells, or "tab"')
     add("--decimal", choices=(".", ","), metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="such as cp1252 (default: UTF-8, or as it is marked)")
     add("--missing", action="append", metavar="TEXT", help="in place of NA and such; repeatable")
     add("--header-row", type=_count(1), metavar="N", help="the row of column names, from 1")
     add("--sheet", metavar="NAME", help="of a workbook")
-    add("--numeric", action="append", metavar="COLUMN", help="use codes, not labels; repeatable")
+    if name == "DATA":  # new rows are read as the fit's were
+        add(
+            "--numeric", action="append", metavar="COLUMN", help="use codes, not labels; repeatable"
+        )
 
 
 def _drawing(parser: argparse.ArgumentParser) -> None:
@@ -167,7 +179,7 @@ def _training(parser: argparse.ArgumentParser) -> None:
     add("--double", action="store_true", help="also cover gms draw --inner-draws")
     _scheme(add, SCHEMES[:-1])
     add("--groups", type=_count(2), metavar="N", help="subgroups of rows (default: 100)")
-    add("--max-steps", type=_count(1), metavar="N", help="(default: 1200 to 3000, by the model)")
+    add("--max-steps", type=_count(1), metavar="N", help="(default: by the error at the start)")
     add("--seed", type=_count(0), help="repeats a result (default: the checkpoint's, or fresh)")
     add("--accelerator", default="auto", metavar="NAME", help="cpu, cuda or mps (default: auto)")
     add("--devices", type=_count(1), default=1, metavar="N", help="how many to use (default: 1)")

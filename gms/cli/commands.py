@@ -11,10 +11,11 @@ from gms.basics.whole_file import check_writable
 from gms.cli import output
 from gms.cli.arguments import UsageError
 from gms.cli.models import build_model
+from gms.cli.new_rows import read_new_rows
 from gms.cli.output import Result
 from gms.weights.schemes import SCHEMES
 
-READ = ("data", "generator")
+READ = ("data", "generator", "predict")
 WRITTEN = ("output", "checkpoint", "samples", "plot")
 
 
@@ -34,7 +35,15 @@ def draw(arguments: Namespace) -> Result:
     if generator.scheme not in SCHEMES:
         raise InputError("This generator needs its own sampler, so draw from it in Python.")
     _check_method(arguments)
-    return _draw_from(generator, generator.scheme, arguments)
+    if arguments.predict is None:
+        if arguments.scale or arguments.offset:
+            raise UsageError("--scale and --offset go with --predict.")
+        return _draw_from(generator, generator.scheme, arguments)
+    if arguments.inner_draws:
+        raise UsageError("--predict takes no --inner-draws.")
+    rows, offset = read_new_rows(arguments, generator._state.description)
+    new = {"new_rows": rows, "offset": offset, "scale": arguments.scale or "response"}
+    return _draw_from(generator, generator.scheme, arguments, new)
 
 
 def train(arguments: Namespace) -> Result | None:
@@ -101,7 +110,10 @@ def _resampling(arguments: Namespace, scheme: str | None) -> dict[str, Any]:
 
 
 def _draw_from(
-    source: gms.Model | gms.Generator, scheme: str | None, arguments: Namespace
+    source: gms.Model | gms.Generator,
+    scheme: str | None,
+    arguments: Namespace,
+    new: dict[str, Any] | None = None,
 ) -> Result:
     options, level, method = _resampling(arguments, scheme), arguments.level, arguments.method
     if arguments.inner_draws:
@@ -109,6 +121,7 @@ def _draw_from(
         method = method or "studentized"  # or the inner draws would go unused
     else:
         draws = gms.bootstrap(source, arguments.draws, **options)
+    draws = draws if new is None else draws.predict(**new)
     summary = draws.summary(level, method)
     if arguments.samples:
         output.save_samples(draws.samples, arguments.samples)

@@ -22,11 +22,14 @@ CATEGORY_LOSSES = ("logistic", "probit", "multinomial", "ordinal")
 
 def build_model(arguments: Namespace) -> gms.Model:
     options = {"loss": _loss(arguments), "penalty": _penalty(arguments)}
-    reading = Reading(**{field.name: getattr(arguments, field.name) for field in fields(Reading)})
     columns = _Columns(arguments)
-    table = read_table(arguments.data, reading, columns.choose)
+    table = read_table(arguments.data, reading_of(arguments), columns.choose)
     table = table[list(columns.in_file.values())].set_axis(list(columns.in_file), axis=1)
     return gms.Model.from_formula(arguments.formula, table, **options, **columns.options)
+
+
+def reading_of(arguments: Namespace) -> Reading:
+    return Reading(**{field.name: getattr(arguments, field.name) for field in fields(Reading)})
 
 
 def _loss(arguments: Namespace) -> Any:
@@ -49,7 +52,7 @@ def _penalty(arguments: Namespace) -> gms.ElasticNet | None:
     if ratio is not None and name != "elastic-net":
         raise UsageError("--l1-ratio goes with --penalty elastic-net.")
     if name is None:
-        if arguments.lam is not None or arguments.command == "cv":
+        if arguments.lam is not None:
             raise UsageError("Choose a --penalty: lasso, ridge or elastic-net.")
         return None
     ratios = {"lasso": 1.0, "ridge": 0.0, "elastic-net": 0.5 if ratio is None else ratio}

@@ -37,7 +37,7 @@ class GeneratorMap(WeightMap):
         self.method = f"generator on {self.units.size} subgroups (error {report.error:.2g} SD)"
         self.exact = None if model is None else model.weight_map()
         # What the default interval rests on: the model, or else what a file has kept of it.
-        self._known: WeightMap | TermSummary | None = self.exact or getattr(state, "summary", None)
+        self._known: WeightMap | TermSummary | None = self.exact or state.summary
         self.interval_note = None if self._known or saved.penalised else WITHOUT_SUMMARY
         if self.exact is None:
             self.description = saved

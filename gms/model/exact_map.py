@@ -14,9 +14,6 @@ from gms.solvers.unit_hessians import leverage_at
 from gms.weight_map import Description, WeightMap
 from gms.weights.base import Scheme
 
-# Up to this size, absorbed effects get the leverage of their dummies.
-MAX_DUMMIES, MAX_DUMMY_CELLS = 300, 2**22
-
 
 class ExactMap(WeightMap):
     method = "exact solves"
@@ -45,14 +42,8 @@ class ExactMap(WeightMap):
         return self.solver.problem.unit_sums(self.solver.deletion_influence(point))
 
     def leverage(self, point: int) -> Leverage | None:
-        solver, rows = self.solver, len(self.solver.problem.mass)
-        if 0 < solver.n_absorbed * rows <= MAX_DUMMY_CELLS and solver.n_absorbed <= MAX_DUMMIES:
-            found = leverage_at(solver.with_dummies("The default interval"), point)
-            return found and replace(found, root=found.root[: self.params.shape[1]])
-        # Effects within clusters cost a cluster's sum nothing, but they do shrink a row's residual.
-        if solver.n_absorbed and solver.problem.units.of_row is None:
-            return None
-        return leverage_at(solver.partialled, point)
+        found = leverage_at(self.solver.for_leverage, point)
+        return found and replace(found, root=found.root[: self.params.shape[1]])
 
     @property
     def n_fitted(self) -> float:

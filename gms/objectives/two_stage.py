@@ -88,7 +88,7 @@ class TwoStage(Objective):
         return design.mT @ design
 
     def scores(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
-        """Those of the usual sandwich, which leaves out a part that valid instruments make small."""
+        """Those of the usual sandwich, without a part that valid instruments make small."""
         return self.fitted_design() * -self.residuals(theta)[:, None]
 
     def fitted_design(self) -> Tensor:

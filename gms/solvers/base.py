@@ -117,7 +117,7 @@ class Solver(ABC):
     @property
     def for_leverage(self) -> "Solver":
         """The same, with as many dummies as are cheap, and scores corrected for the others."""
-        return self
+        return self.partialled
 
     def with_dummies(self, method: str, refits: bool = False) -> "Solver":
         """The same, with columns after the terms for those effects that a hat matrix needs.

@@ -123,7 +123,7 @@ def from_scores(
         # The difference can fall below either way's own variance, and even below zero.
         variance = np.maximum(first + second - plain, np.maximum(first, second))
         plain = first + second + plain
-        acceleration = _ratio(sum(a * v**1.5 for v, a, _ in ways), plain**1.5)
+        acceleration = _ratio(np.sum([a * v**1.5 for v, a, _ in ways], 0), plain**1.5)
         n_units, df = units.degrees + 1, np.full_like(df, units.degrees)
     n = units.stratum_sizes.sum() if units.of_row is None else len(units.of_row)
     inflation = max(n - 1, 1) / max(n - n_fitted, (n - 1) / 4, 1)

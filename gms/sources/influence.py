@@ -62,8 +62,8 @@ def learnt(seen: Seen, units: Units) -> Tensor:
         spread = np.sqrt((squares - means**2).clip(min=0))
         correlations = covariances / np.where(spread > 1e-6, spread, np.inf)[:, None]
         slopes = _shrunk(correlations, n_draws, units) * np.sqrt(counts)
-    sums = replace(units, of_row=None).collect(torch.from_numpy(slopes), scaled=fitted)
-    sums = materialised(sums).numpy()
+    collected = replace(units, of_row=None).collect(torch.from_numpy(slopes), scaled=fitted)
+    sums = materialised(collected).numpy()
     lengths = np.sqrt((sums**2 / counts.clip(min=1)).sum(0))
     return torch.from_numpy(sums * sd / np.where(lengths > 0, lengths, np.inf))
 

@@ -197,8 +197,8 @@ class StatisticMap(DerivedMap):
         weights = 1 - np.eye(units.size) / units.multiplicity.clip(min=1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            values = self(np.vstack([np.ones(units.size), weights[units.multiplicity > 0]])).params
-        again, values = values[0].numpy(), values[1:, 0].numpy()
+            solved = self(np.vstack([np.ones(units.size), weights[units.multiplicity > 0]])).params
+        again, values = solved[0].numpy(), solved[1:, 0].numpy()
         # This runs late, when a variable that the function reads may have changed.
         same = np.abs(again - self.params) <= 0.05 * values.std(0) + 1e-6 * np.abs(self.params)
         return values if (same | np.isnan(values).any(0)).all() else None

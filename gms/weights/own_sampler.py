@@ -124,7 +124,7 @@ class _Watch:
         if not low - noise <= variance <= HIGH_VARIANCE + noise:
             return (
                 f"The sampler's weights, scaled to mean one, have variance {variance:.2g}, so "
-                f"standard errors are about {variance**0.5:.2g} times the right ones, unless strata "
-                "rescale them. Use weights with mean one and variance one."
+                f"standard errors are about {variance**0.5:.2g} times the right ones, unless "
+                "strata rescale them. Use weights with mean one and variance one."
             )
         return None

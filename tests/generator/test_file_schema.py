@@ -28,8 +28,12 @@ KEYS = {
     "second_order": "n_steps",
     "strata": "uncorrected lonely",
     "built_in_loss": "",
+    "encoding": "",
+    "outputs": "",
 }
-TABLES = """fits fingerprint acceleration frame.origin frame.basis groups.of_row report.terms
+TABLES = """precision.se precision.stretch precision.df precision.acceleration precision.design_df
+    precision.unseen precision.events precision.root precision.passed_over
+    fits fingerprint acceleration frame.origin frame.basis groups.of_row report.terms
     report.history report.pairs anchor.mass anchor.gain anchor.centre anchor.scale anchor.linear
     anchor.hessians anchor.third"""
 

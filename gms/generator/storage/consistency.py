@@ -20,11 +20,26 @@ from gms.model.inputs.units import LONELY
 from gms.weight_map import Description
 
 # The tensors that draws are computed from. The report's may hold NaN.
-COMPUTING = ("network.", "frame.", "anchor.", "correction.", "inner_correction.", "fits")
+COMPUTING = (
+    "network.",
+    "frame.",
+    "anchor.",
+    "correction.",
+    "inner_correction.",
+    "fits",
+    "precision.",
+)
 # Far more than training ever gives an anchor, and few enough that a draw ends.
 MAX_STEPS = 100
-POSITIVE = ("anchor.gain", "anchor.scale", "groups.counts")
-NOT_NEGATIVE = ("anchor.mass", "anchor.threshold", "correction.stretch", "inner_correction.stretch")
+POSITIVE = ("anchor.gain", "anchor.scale", "groups.counts", "precision.df")
+NOT_NEGATIVE = (
+    "anchor.mass",
+    "anchor.threshold",
+    "correction.stretch",
+    "inner_correction.stretch",
+    "precision.se",
+    "precision.stretch",
+)
 
 
 def require(holds: Any, fault: str) -> None:

@@ -27,6 +27,8 @@ SINCE_FORMAT_1: dict[str, Any] = {
     "strata": {"uncorrected": True, "lonely": "adjust"},
     "second_order": None,
     "built_in_loss": True,
+    "encoding": None,
+    "outputs": None,
 }
 
 

@@ -3,7 +3,7 @@
 Tensors' names are spelt out here, but for the layers', which are torch's as in a checkpoint.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 
@@ -21,9 +21,10 @@ from gms.generator.network.emulator import Emulator
 from gms.generator.network.knots import Knots
 from gms.generator.network.layers import Architecture
 from gms.generator.network.second_order import SecondOrder
-from gms.generator.storage import consistency, container, header
+from gms.generator.storage import consistency, container, encoding, header
 from gms.generator.validation.report import Report
 from gms.losses import INVERSE_LINKS
+from gms.solvers.precision import Precision, TermSummary
 from gms.weight_map import Description
 from gms.weights.schemes import SCHEMES, Absent
 from gms.weights.units import Units
@@ -48,6 +49,8 @@ class GeneratorState:
     report: Report
     fingerprint: Tensor
     acceleration: Tensor
+    # What the default interval needs. A penalised model and a file of format 1 have none.
+    summary: TermSummary | None = None
 
 
 def save(state: GeneratorState, path: str | PathLike[str]) -> None:
@@ -68,6 +71,7 @@ def save(state: GeneratorState, path: str | PathLike[str]) -> None:
         "second_order": second_order and header.write("second_order", second_order),
         "strata": header.write("strata", domain.groups),
         "built_in_loss": _has_built_in_link(state.description),
+        **encoding.write(state.description),
     }
     container.write(Path(path).expanduser(), tensors, entries)
 
@@ -101,6 +105,8 @@ def _tables(state: GeneratorState) -> dict[str, Tensor | np.ndarray | None]:
     }
     if (order := emulator.anchor.second_order) is not None:
         tables |= {"anchor.hessians": order.hessians, "anchor.third": order.third}
+    if state.summary is not None:
+        tables |= {f"precision.{name}": one for name, one in state.summary.arrays().items()}
     for part, names in PARTS.items():
         if (record := getattr(emulator, part)) is not None:
             tables |= {f"{part}.{name}": getattr(record, name) for name in names}
@@ -161,6 +167,7 @@ def _assemble(file: _Tensors, entries: header.Entries) -> GeneratorState:
     consistency.require(type(entries["built_in_loss"]) is bool, "built_in_loss is no flag")
     if entries["built_in_loss"]:
         description = replace(description, inverse_link=INVERSE_LINKS.get(description.loss))
+    description = encoding.read(entries, description)
     knots = Knots(**header.read("knots", entries))
     consistency.check_grids(description.grid, knots)
     shape = Architecture(**header.read("architecture", entries))
@@ -198,7 +205,17 @@ def _assemble(file: _Tensors, entries: header.Entries) -> GeneratorState:
         pairs=file.take("report.pairs", 2, -1).numpy(),
     )
     sums, acceleration = file.take("fingerprint", 2, -1), file.take("acceleration", len(terms))
-    return GeneratorState(description, emulator, domain, report, sums, acceleration)
+    summary = _summary(file, len(terms), len(description.terms))
+    return GeneratorState(description, emulator, domain, report, sums, acceleration, summary)
+
+
+def _summary(file: _Tensors, n_estimates: int, n_terms: int) -> TermSummary | None:
+    if "precision.root" not in file.tensors:
+        return None
+    shapes: dict[str, tuple[int, ...]] = {f.name: (n_estimates,) for f in fields(Precision)}
+    shapes |= {"root": (-1, n_estimates), "passed_over": (n_terms,)}
+    arrays = {name: file.take(f"precision.{name}", *shapes[name]).numpy() for name in shapes}
+    return TermSummary.from_arrays(arrays)
 
 
 def _emulator(file: _Tensors, shape: Architecture, knots: Knots, p: int) -> Emulator:

@@ -250,14 +250,16 @@ class GeneratorModule(LightningModule):
         history = pd.DataFrame(self._history, columns=HISTORY_COLUMNS).set_index("step")
         reference = ExactReference(model.solver, domain, self._rng(Stage.VALIDATION))
         report = measure(emulator, reference, None, self._prepared.errors, history)
-        sums, acceleration = self._identity["data"], torch.tensor(model.weight_map().acceleration())
+        exact, description = model.weight_map(), model.description
+        sums, acceleration = self._identity["data"], torch.tensor(exact.acceleration())
+        summary = None if description.penalised else exact.term_summary()
         report = replace(
             report,
             training_seconds=self._set_up_seconds + stepping + perf_counter() - started,
             generated_seconds=self._draw_seconds[0],
             exact_seconds=self._draw_seconds[1],
         )
-        state = GeneratorState(model.description, emulator, domain, report, sums, acceleration)
+        state = GeneratorState(description, emulator, domain, report, sums, acceleration, summary)
         generator = Generator(state, model, writes=self.global_rank == 0)
         generator.warn_if_untrusted()
         return generator

@@ -55,7 +55,7 @@ class MultinomialFamily(Family):
             f"Multinomial loss, base is {str(levels[0])!r}",
             MultinomialChances(tuple(columns), tuple(levels)),
             penalty,
-            penalty and rowwise(lambda block: block.repeat(1, count), matrix),
+            rowwise(lambda block: block.repeat(1, count), matrix) if penalty else None,
         )
 
     def on_rows(self, outputs: Outputs, design: Tensor, y: Any, offset: Tensor | None) -> Objective:

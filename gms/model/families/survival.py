@@ -58,7 +58,9 @@ class CoxFamily(Family):
         event_keys = np.unique(keys[1, events > 0])
         first, last = np.searchsorted(event_keys, keys, side="right") * used
         efron = self.loss.ties == "efron"
-        sets = RiskSets.of(*map(torch.from_numpy, (first, last, events)), efron)
+        sets = RiskSets.of(
+            torch.from_numpy(first), torch.from_numpy(last), torch.from_numpy(events), efron
+        )
         followed = np.full(group.max() + 1, -np.inf)
         np.maximum.at(followed, group[used], stop[used])
 

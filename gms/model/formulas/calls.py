@@ -43,7 +43,8 @@ def several_responses(factor: Any, names: Namespace) -> dict[str, Expression] | 
 
 def baseline_strata(terms: list[Any], names: Namespace) -> tuple[list[Any], list[Expression]]:
     """The terms other than strata(), and the labels that those name."""
-    others, labels = [], []
+    others = []
+    labels: list[Expression] = []
     for term in terms:
         calls = [call for factor in term.factors if (call := call_in(factor, "strata"))]
         if not calls:

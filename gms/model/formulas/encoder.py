@@ -116,6 +116,12 @@ class Encoder:
             raise InputError(f"The new rows have missing values in {listed(gaps.index[gaps])}.")
         return labels_of(effects, inputs)
 
+    def offset_of(self, table: pd.DataFrame) -> pd.Series:
+        """The offset's own expression at new rows. It is NaN where an input is missing."""
+        assert self.offset is not None
+        rows = self.inputs(table, [self.offset]).dropna()
+        return _one_column("offset", self.offset, rows).reindex(table.index)
+
     def strata_of(self, new_rows: Any) -> pd.Series:
         return self.labels({"strata": self.strata}, new_rows)["strata"]
 

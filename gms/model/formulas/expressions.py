@@ -170,7 +170,7 @@ class Expression:
                 "__exclusive__": operations.exclusive,
             }
             with np.errstate(all="ignore"):  # non-finite results get a message of their own
-                return eval(str(self.code), operations.FUNCTIONS | names)
+                return self._execute(names)
 
         try:
             return run({name: operations.number(column) for name, column in stored.items()})
@@ -179,6 +179,9 @@ class Expression:
             if all(column.dtype.kind not in "biu" for column in stored.values()):
                 raise
             return run(stored)
+
+    def _execute(self, names: dict[str, Any]) -> Any:
+        return eval(str(self.code), operations.FUNCTIONS | names)
 
     def _keeps_labels(self, stored: dict[str, pd.Series], state: dict[str, Any]) -> bool:
         """Whether the labels of its result are the table's, and not a function's own numbering."""

@@ -139,7 +139,9 @@ def _informative(
     while True:
         before = sum(dropped.values())
         for why, amounts, spent in ((SINGLETONS, counts, 1), (ZEROS, events, 0)):
-            for levels in codes if amounts is not None else ():
+            if amounts is None:
+                continue
+            for levels in codes:
                 lost = live & (np.bincount(levels, amounts * live) == spent)[levels]
                 live, dropped[why] = live & ~lost, dropped[why] + int(lost.sum())
         if sum(dropped.values()) == before:
@@ -161,7 +163,7 @@ def _check_terms(
     noise = np.zeros((1, len(terms))) if noise is None else noise / scales.numpy().T
     noise = np.where(np.abs(noise) < MAX_ROUNDING, noise, 0) * (len(rows) / len(some)) ** 0.5
     floors = np.maximum(TOLERANCE * lengths, np.linalg.norm(noise, axis=0))
-    lost, partners = list(np.flatnonzero(np.linalg.norm(upper, axis=0) <= floors)), ""
+    lost, partners = np.flatnonzero(np.linalg.norm(upper, axis=0) <= floors).tolist(), ""
     for j in range(1, len(terms)) if not lost else ():
         shares = np.linalg.solve(upper[:j, :j], upper[:j, j])
         if abs(upper[j, j]) <= max(floors[j], np.linalg.norm(noise[:, j] - noise[:, :j] @ shares)):

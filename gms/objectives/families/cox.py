@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -143,7 +143,7 @@ class PartialLikelihood(Objective):
     def to(self, device: torch.device, dtype: torch.dtype) -> "PartialLikelihood":
         dtype = torch.promote_types(dtype, torch.float32)
         offset, mass = (vector.to(dtype).to(device) for vector in (self.offset, self.mass))
-        design, sets = self.design.to(device, dtype), self.sets.to(device)
+        design, sets = cast(DenseDesign, self.design.to(device, dtype)), self.sets.to(device)
         return replace(self, design=design, offset=offset, mass=mass, sets=sets)
 
     def first_guess(self, mass: Tensor, start: Tensor) -> Coordinates:

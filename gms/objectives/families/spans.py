@@ -61,12 +61,13 @@ class Spans:
         longest, starts = np.zeros((2, len(runs)), dtype=np.int64)
         np.maximum.at(longest, run_of, lengths.ravel())
         # Runs within a factor of two in length are padded to the same, and summed together.
-        part_of, cells, shapes = np.frexp(longest)[1], [], []
+        part_of, shapes = np.frexp(longest)[1], []
+        cells: list[np.ndarray] = []
         for part in np.unique(part_of):
             chosen = np.flatnonzero(part_of == part)
             steps, (origin, back) = np.arange(longest[chosen].max()), divmod(runs[chosen, None], 2)
             times = np.where(back, origin - 1 - steps, origin + steps)
-            starts[chosen] = sum(map(len, cells)) + len(steps) * np.arange(len(chosen))
+            starts[chosen] = sum(cell.size for cell in cells) + len(steps) * np.arange(len(chosen))
             cells.append(np.where(steps < longest[chosen, None], times, n_times).ravel())
             shapes.append((len(chosen), len(steps)))
         ends = starts[run_of].reshape(keys.shape) + lengths - 1

@@ -123,7 +123,8 @@ class CompiledPaths:
             # That errs much as it did at the last level. Signs must stay as the kernel left them.
             predicted = points
             points = torch.where(points * (points + miss) > 0, points + miss, points)
-            slow, last = torch.zeros_like(live, dtype=torch.bool), torch.inf
+            slow = torch.zeros_like(live, dtype=torch.bool)
+            last: Tensor | float = torch.inf
             for _ in range(MAX_STEPS):
                 if not len(live):
                     break

@@ -24,7 +24,8 @@ WATCHED = 0.9
 MAX_ROUNDS = 200
 # Sums may be reordered, so that they vectorise. NaN keeps its meaning.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inner = numba.njit(**_UNWRAPPED, **OPTIONS)
 
 
 def _cached(function: Callable[..., None]) -> Callable[..., None]:
