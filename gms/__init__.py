@@ -30,6 +30,7 @@ _HOMES = {
         "bootstrap",
         "cross_validate",
         "double_bootstrap",
+        "side_by_side",
     ],
 }
 __all__ = ["datasets", *(name for names in _HOMES.values() for name in names)]

@@ -40,7 +40,8 @@ class Description:
         unit: what gets one weight, in the plural: rows, clusters or blocks.
         inverse_link: from a linear predictor to a mean, if the model makes predictions.
         encoder: from new rows to a formula's design, which is NaN where a row only supplies a lag.
-        null_is_zero: whether zero stands for no effect, as it does not for a ratio.
+        null_is_zero: whether zero stands for no effect, as it does not for a mean.
+        ratios: whether the terms are ratios, for which one stands for no effect.
         outputs: takes the place of `inverse_link` where the design's columns are not the terms.
     """
 
@@ -56,6 +57,7 @@ class Description:
     encoder: Callable[[Any], np.ndarray] | None = None
     null_is_zero: bool = True
     outputs: Outputs | None = None
+    ratios: bool = False
 
     @property
     def index(self) -> pd.Index:

@@ -5,6 +5,9 @@ import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from types import FrameType
+from typing import TypeVar, cast
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -102,6 +105,11 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     options = list(choices)
     if value not in options:
         raise InputError(f"{name} must be one of {listed(options, 20)}, not {value!r}.")
+
+
+def lowered(name: T) -> T:
+    """A method's name in lower case, so that "BCa" is "bca". Anything else is left to be refused."""
+    return cast(T, name.lower()) if isinstance(name, str) else name
 
 
 def check_level(level: float, *, of_interval: bool = True) -> None:

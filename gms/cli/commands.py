@@ -130,7 +130,9 @@ def _draw_from(
     facts = {"seed": draws.seed, "n_failed": draws.n_failed}
     if getattr(arguments, "replicates", None):  # nothing was drawn at random
         return Result(summary.lines, summary.table, facts | {"seed": None})
-    return Result([*summary.lines, f"seed {draws.seed}"], summary.table, facts)
+    return Result(
+        [*summary.lines, f"seed {draws.seed}"], summary.table, facts, floor=summary._floor
+    )
 
 
 def _trained(model: gms.Model, arguments: Namespace) -> gms.Generator:

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from gms.basics.errors import InputError
+from gms.basics.typesetting import p_value
 from gms.basics.whole_file import whole_file
 
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ class Result:
     table: pd.DataFrame
     facts: dict[str, Any] = field(default_factory=dict)
     footer: str = ""
+    # The least p-value that the draws can give.
+    floor: float = 0.0
 
 
 def show(result: Result, form: str, warnings: list[str], quiet: bool) -> None:
@@ -40,8 +44,12 @@ def show(result: Result, form: str, warnings: list[str], quiet: bool) -> None:
         text = _csv(result.table)
         sys.stderr.write("" if quiet else notes)
     else:
-        table = result.table.rename(index=_printable)
-        text = f"{notes}\n{table.to_string(float_format='{:.5g}'.format)}\n{result.footer}"
+        table, formats = (
+            result.table.rename(index=_printable),
+            {"p": partial(p_value, floor=result.floor)},
+        )
+        body = table.to_string(float_format="{:.5g}".format, formatters=formats)
+        text = f"{notes}\n{body}\n{result.footer}"
     encoding = sys.stdout.encoding or "utf-8"
     sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
     sys.stdout.flush()

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice, warn
+from gms.basics.errors import InputError, check_choice, lowered, warn
 from gms.inference.intervals.pivots import StudentT
+from gms.inference.plots import Context
 from gms.inference.results.estimate import Estimate
 from gms.inference.results.outputs import OutputRows, Tangent
 from gms.inference.results.predictions import NewRows, Prediction
@@ -38,6 +39,7 @@ class Fit(Estimate):
         survey = units.corrected and units.of_row is not None
         pivot = StudentT(int(units.degrees)) if survey else StudentT()
         super().__init__(params, lambda: covariance.root, pivot, lines, penalised)
+        self._context = Context(description.loss)
 
     def cov(self, *, kind: str = "sandwich") -> pd.DataFrame:
         """The covariance of the estimates.
@@ -64,7 +66,7 @@ class Fit(Estimate):
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
         """Wald intervals, or "profile" likelihood ones. Simultaneous ones are Bonferroni's."""
-        check_choice("method", method, ("wald", "profile"))
+        check_choice("method", method := lowered(method), ("wald", "profile"))
         fit = self._with(kind)
         if method == "profile" and not isinstance(fit, Fit):
             raise InputError(f"A profile interval uses no {kind} covariance. Leave out kind=.")

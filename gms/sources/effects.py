@@ -106,6 +106,7 @@ class Effects(Derived):
             penalised=own.penalised,
             has_offset=False,
             null_is_zero=kind == "difference",
+            ratios=kind == "ratio",
         )
 
     def weight_map(

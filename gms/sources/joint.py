@@ -79,6 +79,7 @@ class Joint(Derived):
             penalised=any(part.penalised for part in parts),
             has_offset=False,
             null_is_zero=all(part.null_is_zero for part in parts),
+            ratios=all(part.ratios for part in parts),
         )
 
     def weight_map(

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.random import Generator as Rng
 
-from gms.basics.errors import InputError, check_choice, keyword, option
+from gms.basics.errors import InputError, check_choice, keyword, lowered, option
 from gms.weights.base import MARK, Scheme
 from gms.weights.own_sampler import OwnSampler, UserSampler
 from gms.weights.strata import rescaled, within_strata
@@ -153,7 +153,7 @@ def as_scheme(scheme: SchemeLike) -> Scheme:
         return scheme
     if callable(scheme):
         return OwnSampler(scheme)
-    check_choice("scheme", scheme, SCHEMES)
+    check_choice("scheme", scheme := lowered(scheme), SCHEMES)
     return SCHEMES[scheme]
 
 

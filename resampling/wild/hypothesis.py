@@ -152,9 +152,8 @@ class WildTest(Summarised, Portable):
         ends = self.conf_int(level)
         table = pd.DataFrame({"estimate": self.estimate, "null": self.null}, ends.index)
         table = table.join(ends).assign(t=self.statistic, p=self.pvalue)
-        return Summary(
-            [*self._lines, f"{level * 100:g}% interval of the nulls not rejected"], table
-        )
+        note = f"{level * 100:g}% interval of the nulls not rejected"
+        return Summary([*self._lines, note], table, float(self._patterns.pvalue(0)))
 
     def _reach(self, side: int, needed: int) -> float:
         """How many standard errors away, on one side, fewer than `needed` draws are extreme."""

@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import gms
@@ -55,3 +56,41 @@ def test_the_generator_against_exact_and_its_training_curve(mild_generator):
     scatter, curve = drawn(mild_generator.plot())
     assert np.corrcoef(*scatter.lines[1].get_data())[0, 1] > 0.99
     np.testing.assert_allclose(curve.lines[0].get_ydata(), mild_generator.report.history["error"])
+
+
+def test_a_prediction_band_is_drawn_against_its_covariate(frame):
+    model = gms.Model.from_formula("count ~ bs(z, df=4) + x + level", frame, loss="poisson")
+    z = np.linspace(0.1, 0.9, 60)
+    rows = pd.concat([pd.DataFrame({"z": z, "x": 0.0, "level": level}) for level in "ab"])
+    for result in (model.fit(), gms.bootstrap(model, 300, seed=0)):
+        predicted = result.predict(rows)
+        (axes,) = drawn(predicted.plot())
+        assert axes.get_xlabel() == "z" and axes.get_yscale() == "linear"
+        assert [line.get_label() for line in axes.lines] == ["level = a", "level = b"]
+        np.testing.assert_allclose(axes.lines[1].get_data(), [z, predicted.params[60:]])
+    assert len(drawn(result.predict(frame[:20]).plot())[0].get_yticks()) == 20
+
+
+def test_quantile_curves_and_axes_say_quantile(engel):
+    model = gms.Model.from_formula("foodexp ~ income", engel, loss=gms.Quantile([0.25, 0.75]))
+    draws = gms.bootstrap(model, 300, seed=0)
+    assert drawn(draws.plot())[0].get_xlabel() == "quantile"
+    (axes,) = drawn(draws.predict({"income": np.linspace(500, 2000, 60)}).plot())
+    assert [line.get_label() for line in axes.lines] == ["quantile = 0.25", "quantile = 0.75"]
+
+
+def test_ratios_get_a_log_axis_and_a_line_at_one(frame):
+    model = gms.Model.from_formula("event ~ x + level", frame, loss="logistic")
+    risks = gms.bootstrap(gms.Effects(model, ["level"], kind="ratio"), 300, seed=0)
+    for ratios in (gms.bootstrap(model, 300, seed=0).transform(np.exp), risks):
+        (axes,) = drawn(ratios.plot())
+        assert axes.get_xscale() == "log" and axes.lines[-1].get_xdata()[0] == 1
+    assert risks.summary().table["p"].equals(risks.pvalues(1))
+
+
+def test_a_networks_edges_are_sorted_and_apart_from_its_intercepts():
+    answers = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (200, 4)), columns=list("abcd"))
+    fit = gms.ising(answers).fit()
+    edges, intercepts = drawn(fit.plot())
+    assert list(edges.lines[0].get_xdata()) == sorted(fit.params[4:], reverse=True)
+    assert [label.get_text() for label in intercepts.get_yticklabels()] == list("abcd")

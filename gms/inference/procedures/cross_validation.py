@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.devices import Device, check_memory
-from gms.basics.display import Summarised, Summary
+from gms.basics.display import Summarised, Summary, spaced
 from gms.basics.errors import InputError, check_count, check_level
 from gms.basics.executors import run_jobs, shares
 from gms.basics.figures import panels
@@ -76,7 +76,13 @@ class CrossValidation(Summarised):
         if self._by_fold is not None:
             return Summary([*self._lines, "mean held-out loss, with no penalty"], table)
         choice = f"lam_min = {self.lam_min:.4g}, lam_1se = {self.lam_1se:.4g}"
-        return Summary([*self._lines, choice], table)
+        near = (abs(np.arange(len(table)) - table.index.get_loc(lam)) <= 2 for lam in self._choices)
+        shown = np.any([*near, table.index.isin(spaced(table.index, 10))], axis=0)
+        return Summary([*self._lines, choice], table, shown=shown)
+
+    @property
+    def _choices(self) -> tuple[float, float]:
+        return self.lam_min, self.lam_1se
 
     def plot(self, *, level: float = 0.95) -> "Figure":
         """The curve with its band, and the minimiser's distribution. Needs matplotlib.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gms.basics.display import Summarised
+from gms.basics.display import Summarised, Summary
 from gms.basics.errors import InputError, check_choice, listed
 from gms.basics.rows import as_pandas
 from gms.inference import plots
@@ -18,12 +18,15 @@ if TYPE_CHECKING:
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 ADJUSTMENTS = (None, "holm", "bonferroni")
+PLOTS = ("intervals", "distributions", "bands", "path", "selection", "curve")
 # Maps (B, K) values to (B, K') values.
 Function = Callable[[np.ndarray], np.ndarray]
 
 
 class Result(Summarised, ABC):
     """Labelled estimates, with `conf_int`, `pvalues`, `contrast`, `summary` and `plot`."""
+
+    _context = plots.Context()
 
     def __init__(self, estimate: np.ndarray, index: pd.Index, penalised: bool) -> None:
         self._estimate, self._index, self._penalised = estimate, index, penalised
@@ -42,6 +45,9 @@ class Result(Summarised, ABC):
 
     @abstractmethod
     def pvalues(self, null: Any = 0.0) -> pd.Series: ...
+
+    @abstractmethod
+    def summary(self, level: float = 0.95) -> Summary: ...
 
     @abstractmethod
     def _contrasted(self, function: Function, index: pd.Index) -> Any: ...
@@ -80,30 +86,45 @@ class Result(Summarised, ABC):
     ) -> "Figure":
         """A picture of the result. Needs matplotlib.
 
-        `kind` is "intervals", or with a grid "bands" (each term along it) and "path" (all terms
-        together). Draws also have "distributions" and "selection". The default suits the result.
+        Args:
+            kind: "intervals"; with a grid, "bands" (each term along it) or "path" (all terms
+                together); for predictions, "curve" (against the covariate that varies). Draws
+                also have "distributions" and "selection". The default suits the result.
+            terms: those to show. By default all, or the first twelve where each has a panel.
+            level: the confidence level.
+            method: the kind of interval, as for `conf_int`.
+
+        Returns:
+            A matplotlib figure.
         """
-        grids = [name for name in self._index.names if name in plots.AXIS_NAMES]
-        kind = kind or ("intervals" if not grids else "path" if grids == ["lam"] else "bands")
-        check_choice("kind", kind, ["intervals", "distributions", "bands", "path", "selection"])
-        if kind not in ("intervals", "distributions") and not grids:
-            raise InputError(f"A {kind} plot needs a grid of lam or eta.")
-        names = self._index.get_level_values(-1)
+        context, names = self._context, self._index.get_level_values(-1)
+        grids = [name for name in self._index.names if name in plots.GRIDS]
         _check_terms(terms or [], names.unique())
         chosen, most = names.isin(terms or names), None if terms else plots.MAX_PANELS
+        layout = plots.curve_layout(self._index[chosen], context.covariates)
+        usual = "intervals" if not grids else "path" if grids == ["lam"] else "bands"
+        check_choice("kind", kind := kind or (usual if layout is None else "curve"), PLOTS)
+        if kind in ("bands", "path", "selection") and not grids:
+            raise InputError(f"A {kind} plot needs a grid of lam or eta.")
         if kind == "path":
-            return plots.paths(self.params[chosen], "estimate", terms is None)
+            return plots.paths(self.params[chosen], "estimate", terms is None, context)
         if kind == "selection":
-            shares = self._samples().ne(0).mean()[chosen]
-            return plots.paths(shares, "share of draws that select the term", terms is None)
+            shares, label = self._samples().ne(0).mean(), "share of draws that select the term"
+            return plots.paths(shares[chosen], label, terms is None, context)
         options, caption = {"method": method} if method else {}, f"{level * 100:g}%"
         table = self.conf_int(level, **options).assign(estimate=self._estimate)[chosen]
-        if kind == "intervals":
-            return plots.intervals(table, caption)
+        if kind == "curve":
+            if layout is None:
+                raise InputError("A curve needs predictions at rows along one numeric column.")
+            return plots.curves(table, layout, caption, context)
         if kind == "distributions":
             return plots.distributions(self._samples(), table[:most], caption)
-        band = self.conf_int(level, simultaneous=grids[0], **options)[chosen]
-        return plots.bands(table.join(band.add_suffix("_joint")), caption, most)
+        if kind == "bands":
+            band = self.conf_int(level, simultaneous=grids[0], **options)[chosen]
+            return plots.bands(table.join(band.add_suffix("_joint")), caption, most, context)
+        if context.loss == "Ising" and (items := plots.network_items(list(self._index))):
+            return plots.network_intervals(table, caption, items)
+        return plots.intervals(table, caption, context.ratios)
 
     def _samples(self) -> pd.DataFrame:
         raise InputError("This plot needs draws. Use gms.bootstrap.")

@@ -8,10 +8,11 @@ import pandas as pd
 
 from gms.basics.devices import check_memory
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice, check_level
+from gms.basics.errors import InputError, check_choice, check_level, lowered
 from gms.basics.seeds import random_source
 from gms.inference.intervals import bounds, doubts
 from gms.inference.intervals.bounds import Bound, Sample
+from gms.inference.plots import Context
 from gms.inference.results.base import ADJUSTMENTS, ALTERNATIVES, Function, Result
 from gms.inference.results.origin import Origin
 from gms.inference.results.outputs import OutputRows
@@ -96,7 +97,7 @@ class Draws(Result):
         """
         check_level(level)
         check_choice("alternative", alternative, ALTERNATIVES)
-        method = method or self._origin.default_method
+        method = lowered(method) or self._origin.default_method
         self._check(method)
         tail = bounds.tail_chance(level, alternative)
         if simultaneous and not isinstance(simultaneous, str):
@@ -130,17 +131,17 @@ class Draws(Result):
         `adjust` is "holm", "bonferroni", or "max-t", which inverts the simultaneous band.
         """
         check_choice("alternative", alternative, ALTERNATIVES)
-        check_choice("adjust", adjust, (*ADJUSTMENTS, "max-t"))
+        check_choice("adjust", adjust := lowered(adjust), (*ADJUSTMENTS, "max-t"))
         if adjust == "max-t":
             doubts.check_joint(self._origin.joint_doubt)
-        self._check(method := method or self._origin.default_method)
+        self._check(method := lowered(method) or self._origin.default_method)
         p = self._pvalues(method, self._null_values(null), alternative, adjust == "max-t")
         return self._adjusted(p, adjust)
 
     def mc_error(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """The Monte Carlo standard error of each interval end, from resampling the draws."""
         check_level(level)
-        method = method or self._origin.default_method
+        method = lowered(method) or self._origin.default_method
         doubts.check_method(method, self._sample, self._origin.weights, self.penalised)
         total, rng = len(self._sample.draws), random_source(self.seed, 2**31)
         # Smaller resamples are quicker, and the error falls as the root of their size.
@@ -209,7 +210,7 @@ class Draws(Result):
         return self._through(rows, rows.index)
 
     def summary(self, level: float = 0.95, method: str | None = None) -> Summary:
-        method = method or self._origin.default_method
+        method = lowered(method) or self._origin.default_method
         bias = self.bias.mask(self.bias.abs() < 1e-12 * self.se, 0)  # the rounding of centred draws
         columns = [self.params, self.se, bias, self.conf_int(level, method)]
         origin, lines = self._origin, [f"{level * 100:g}% {method} intervals"]
@@ -220,10 +221,19 @@ class Draws(Result):
         is_transform = not (origin.linear or isinstance(origin.function, NewRows | OutputRows))
         if self.penalised:
             columns += [self.selection_frequency] if origin.null_is_zero else []
-        elif origin.null_is_zero or (is_transform and origin.description.null_is_zero):
+        elif origin.has_null and (origin.linear or is_transform):
             p = self._pvalues(method, self._null_values(None), "two-sided", False)
-            columns += [self.null] * is_transform + [self._series(p, "p")]
-        return Summary([*origin.lines(), *lines], pd.concat(columns, axis=1))
+            stated = is_transform or not origin.null_is_zero
+            columns += [self.null] * stated + [self._series(p, "p")]
+        floor = 0 if method == "normal" else 2 / (len(self._sample.draws) + 1)
+        return Summary([*origin.lines(), *lines], pd.concat(columns, axis=1), floor)
+
+    @property
+    def _context(self) -> Context:  # type: ignore[override]
+        origin = self._origin
+        if isinstance(origin.function, NewRows | OutputRows):
+            return origin.function.context
+        return Context(origin.description.loss, bool((self._null_values(None) == 1).all()))
 
     def _samples(self) -> pd.DataFrame:
         return self.samples

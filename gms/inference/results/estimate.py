@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice, check_level
+from gms.basics.errors import InputError, check_choice, check_level, lowered
 from gms.basics.pickling import Portable
 from gms.inference.intervals.bounds import outward, tail_chance
 from gms.inference.intervals.pivots import Pivot, StudentT
@@ -57,7 +57,7 @@ class Estimate(Result, Portable):
     ) -> pd.Series:
         """P-values that invert `conf_int`. `adjust` is "holm" or "bonferroni"."""
         check_choice("alternative", alternative, ALTERNATIVES)
-        check_choice("adjust", adjust, ADJUSTMENTS)
+        check_choice("adjust", adjust := lowered(adjust), ADJUSTMENTS)
         if self.penalised:
             raise InputError("Shrunken estimates make Wald tests invalid. Fit without the penalty.")
         gap = outward(self._estimate - self._null_values(null), alternative)

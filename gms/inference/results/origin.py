@@ -184,11 +184,19 @@ class Origin(Portable):
             values[:, part] = found.reshape(count, -1, width)[..., part].diagonal(0, 1, 2)
         return values
 
+    @property
+    def has_null(self) -> bool:
+        """Whether some value stands for no effect, so that a summary can test it."""
+        return self.null_is_zero or self.description.null_is_zero or self.description.ratios
+
     def null(self, width: int) -> np.ndarray:
-        """Each quantity's value at zero coefficients where that is finite, and otherwise zero."""
-        if self.function is None or not self.description.null_is_zero:
+        """Each quantity's value where nothing has an effect if that is finite, or else zero."""
+        none = np.full((1, len(self.params)), float(self.description.ratios))
+        if self.function is None:
+            return none[0]
+        if not (self.description.null_is_zero or self.description.ratios):
             return np.zeros(width)
-        found = attempted(self.function, np.zeros((1, len(self.params))), width)[0]
+        found = attempted(self.function, none, width)[0]
         return np.where(np.isfinite(found), found, 0)
 
     @cached_property

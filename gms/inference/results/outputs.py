@@ -12,7 +12,7 @@ from torch.autograd.functional import jvp
 from gms.basics.devices import check_memory, chunk_size
 from gms.basics.grid import Grid
 from gms.inference.results.predictions import NewRows
-from gms.objectives.families.outputs import Outputs
+from gms.objectives.families.outputs import LogLinear, Outputs
 from gms.weight_map import Description
 
 
@@ -27,6 +27,9 @@ class OutputRows:
         )
         read = NewRows(plain, rows, scale, offset)
         self._design, self._offset = torch.from_numpy(read._design), torch.from_numpy(read.offset)
+        self.context = replace(
+            read.context, ratios=read.context.ratios and type(outputs) is LogLinear
+        )
         self._link = outputs.unbounded if scale == "response" else outputs.predictors
         self._inverse = outputs.response if scale == "response" else torch.positive
         self._n_terms, levels = len(description.terms), description.grid.axes
@@ -58,6 +61,7 @@ class Tangent(NewRows):
             [jvp(rows.unbounded, theta, one.expand_as(theta))[1] for one in units], 2
         )
         self._slopes, self.index, self.inverse_link = slopes.numpy(), rows.index, rows._inverse
+        self.context = rows.context
         self.offset = rows.unbounded(theta).numpy().ravel() - self.products(estimate[None])[0]
 
     def products(self, values: np.ndarray) -> np.ndarray:

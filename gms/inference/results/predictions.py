@@ -9,6 +9,7 @@ import torch
 from gms.basics.devices import check_memory
 from gms.basics.errors import InputError, check_choice
 from gms.basics.rows import aligned, as_pandas, is_table, row_labels
+from gms.inference.plots import Context
 from gms.inference.results.estimate import Estimate
 from gms.weight_map import Description, named_columns
 
@@ -45,6 +46,9 @@ class NewRows:
         self._design, shift = design[kept], np.broadcast_to(shift, len(design))[kept]
         if not (np.isfinite(self._design).all() and np.isfinite(shift).all()):
             raise InputError("The new rows or their offset have missing or infinite values.")
+        varying = _covariates(description, rows, design)[kept].set_axis(labels[kept])
+        hazard_ratios = description.loss.startswith("cox") and scale == "response"
+        self.context = Context(description.loss, hazard_ratios, varying)
         self.offset = np.tile(shift, len(description.grid))
         self.index = description.grid.index(list(labels[kept]), "row")
         self.inverse_link = description.inverse_link if scale == "response" else torch.positive
@@ -67,6 +71,18 @@ class NewRows:
         return self.inverse_link(torch.tensor(predictors)).numpy()
 
 
+def _covariates(description: Description, rows: Any, design: np.ndarray) -> pd.DataFrame:
+    """The columns that the model reads and that vary among the new rows, for a picture."""
+    if description.encoder is None:
+        table = pd.DataFrame(design, columns=description.terms)
+    elif isinstance(rows, pd.DataFrame | pd.Series) and len(rows) == len(design):
+        table = pd.DataFrame(rows).rename(columns=str)
+        table = table.loc[:, table.columns.isin(getattr(description.encoder, "covariates", ()))]
+    else:
+        table = pd.DataFrame(index=range(len(design)))
+    return table.loc[:, table.ne(table.iloc[0]).any().to_numpy(bool)]
+
+
 class Prediction(Estimate):
     """Intervals are made on the link scale, and standard errors by the delta method."""
 
@@ -77,6 +93,7 @@ class Prediction(Estimate):
         params, self._curved = pd.Series(rows.mean(predictors), rows.index), (slopes != 1).any()
         root = lambda: linear._root() * slopes.numpy()  # noqa: E731
         super().__init__(params, root, linear._pivot, fit._lines, fit.penalised)
+        self._context = rows.context
 
     def pvalues(self, null: Any = 0.0, **options: Any) -> pd.Series:
         if self._curved:  # a delta-method test would disagree with the interval

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gms.basics.devices import spans
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice, keyword, listed, warn
+from gms.basics.errors import InputError, check_choice, keyword, listed, lowered, warn
 from gms.inference.intervals.bounds import Sample
 from gms.inference.intervals.pivots import StudentT
 from gms.inference.results.base import ADJUSTMENTS, ALTERNATIVES, Function
@@ -84,7 +84,7 @@ class ReplicateDraws(Draws):
     ) -> pd.Series:
         """P-values that invert `conf_int`. `adjust` is "holm" or "bonferroni"."""
         check_choice("alternative", alternative, ALTERNATIVES)
-        if adjust == "max-t":
+        if (adjust := lowered(adjust)) == "max-t":
             _refuse("A max-t adjustment", "Use adjust='holm'.")
         check_choice("adjust", adjust, ADJUSTMENTS)
         pivot, t = self._pivot(method), self._statistic(self._null_values(null))
@@ -119,7 +119,7 @@ class ReplicateDraws(Draws):
         return ReplicateDraws(*parts, self._formula, self._coefficient_root)
 
     def _pivot(self, method: str | None) -> StudentT:
-        if method not in (None, "adjusted", "normal"):
+        if (method := lowered(method)) not in (None, "adjusted", "normal"):
             remedy = "Leave out " + keyword("method") + ", for Student's interval."
             _refuse(f"The method {method!r}", remedy)
         return StudentT(np.inf if method == "normal" else self._formula.degrees)

@@ -67,10 +67,14 @@ class Encoder:
         own = [*self.responses, *self.factors.values(), self.offset, *labels]
         return list(filter(None, own)) + (self.instruments.expressions if self.instruments else [])
 
+    @property
+    def covariates(self) -> list[str]:
+        return sources(self.factors.values())
+
     def __call__(self, new_rows: Any) -> np.ndarray:
         """The design for new rows. It is NaN in those that only supply a lag to the others."""
         factors = list(self.factors.values())
-        table = new_table(new_rows, sources(factors))
+        table = new_table(new_rows, self.covariates)
         inputs, inside = self.inputs(table, factors), within_reach(factors, len(table))
         if not inside.any():
             raise InputError(

@@ -45,7 +45,7 @@ class StoredEncoder(Encoder):
             return super().__call__(new_rows)
         else:
             names = []
-        raw = {name for one in self.factors.values() for name in one.sources()}
+        raw = set(self.covariates)
         if self.origins.keys() <= set(names) or not (is_table(new_rows) or raw & set(names)):
             return named_columns(new_rows, tuple(self.origins))
         return super().__call__(new_rows)

@@ -1,0 +1,1 @@
+"""What is read from an Ising model: its edges, its central items, and how stable those are."""
