@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.basics.devices import Device
+from gms.basics.devices import GPU_FEEDERS, Device
 from gms.basics.errors import InputError, listed
 from gms.basics.grid import Grid
 from gms.basics.rows import Rows, as_pandas, new_table, unboxed
@@ -80,8 +80,8 @@ class WeightMap(ABC):
     method: str
     # How many weight vectors to pass at once.
     chunk: int
-    # Whether several chunks may be answered at once, each on a thread.
-    threaded = False
+    # How many chunks may be answered at once, each on a thread. None is one for each core.
+    max_threads: int | None = 1
     # The labels of the user's rows, if they came in a table.
     rows: Rows | None = None
     # Why the joint distribution of several terms is less accurate than each alone, if it is.
@@ -215,6 +215,11 @@ class WeightMap(ABC):
     def held_out_problem(self) -> Problem:
         """The data on which cross-validation scores its fits. A map that has none refuses."""
         raise InputError("Cross-validation needs a gms.Model, or a generator with its model.")
+
+    def share_threads(self, device: torch.device, on_cpu: bool) -> None:
+        """Allow chunks side by side, unless a user's sampler, which may keep a state, is watched."""
+        if not self.scheme.n_watched(self.units):
+            self.max_threads = GPU_FEEDERS if device.type != "cpu" else None if on_cpu else 1
 
     def limited(self, chunk: int) -> int:
         return max(1, min(chunk, MAX_CHUNK_ESTIMATES // self.params.size))

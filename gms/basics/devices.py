@@ -1,17 +1,28 @@
 """What a device can do, and how much work to give it at once."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
+from time import monotonic
+from typing import Any
 
 import torch
 
 from gms.basics import limits
-from gms.basics.errors import InputError
+from gms.basics.errors import InputError, warn
 
 Device = torch.device | str
 # With fewer terms the elementwise passes dominate, and bfloat16 does not speed those.
 MIN_BFLOAT16_TERMS = 48
 # The numbers in one working array: what fits a CPU's cache, or keeps a GPU busy.
 CPU_CHUNK_CELLS, GPU_CHUNK_CELLS = 2**21, 2**26
+# A solver's step holds up to this many such arrays of float64, with a margin for fragments.
+WORKING_ARRAYS = 24
+# More threads than this would only hold more chunks of weights while they wait for a GPU.
+GPU_FEEDERS = 4
+CPU = torch.device("cpu")
+_GPU_TURN = threading.RLock()
 
 
 def as_device(device: Device) -> torch.device:
@@ -23,7 +34,30 @@ def as_device(device: Device) -> torch.device:
 
 def precise_device(device: torch.device) -> torch.device:
     """Where float64 work runs: Apple's GPUs have none."""
-    return torch.device("cpu") if device.type == "mps" else device
+    return device if has_float64(device) else CPU
+
+
+def has_float64(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda", "mps"):
+        return device.type != "mps"
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def in_turn(device: torch.device) -> AbstractContextManager[Any]:
+    """Threads make weights and summaries side by side, but a GPU has room for one chunk."""
+    return nullcontext() if device.type == "cpu" else _GPU_TURN
+
+
+def warn_of_staying(what: str, home: torch.device, device: torch.device) -> None:
+    warn(
+        f"{what} does not run on {device}, so the model stays on {home}. It may hold or make a "
+        "tensor there: pass that as data, or make it with device=theta.device.",
+        UserWarning,
+    )
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -39,8 +73,37 @@ def bfloat16_pays(device: torch.device, n_terms: int) -> bool:
 
 def chunk_size(cells_each: int, device: torch.device, least: int = 1) -> int:
     """How many items to take at once, so that a CPU's working arrays stay in its cache."""
-    budget = CPU_CHUNK_CELLS if device.type == "cpu" else GPU_CHUNK_CELLS
+    budget = CPU_CHUNK_CELLS if device.type == "cpu" else _gpu_cells(device, int(monotonic()))
     return max(least, budget // max(cells_each, 1))
+
+
+@lru_cache(8)
+def _gpu_cells(device: torch.device, second: int) -> int:
+    """What the free memory allows. Asking for it is slow, so an answer serves for a `second`."""
+    backend = getattr(torch, device.type, None)
+    if device.type == "mps":
+        free = torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    elif backend is not None and hasattr(backend, "mem_get_info"):
+        free = backend.mem_get_info(device)[0]
+        if hasattr(backend, "memory_reserved"):  # torch's own cache is free for our use
+            free += backend.memory_reserved(device) - backend.memory_allocated(device)
+    else:
+        return GPU_CHUNK_CELLS
+    return min(GPU_CHUNK_CELLS, 1 << max(free // (8 * WORKING_ARRAYS), 1).bit_length() - 1)
+
+
+def in_chunks(work: Callable[[slice], None], total: int, size: int) -> int:
+    """Do `work` on each chunk, halving them whenever a GPU runs out. Returns the last size."""
+    start = 0
+    while start < total:
+        try:
+            work(slice(start, stop := min(start + size, total)))
+            start = stop
+        except RuntimeError as error:  # Apple's is no torch.OutOfMemoryError
+            if "out of memory" not in str(error) or stop - start == 1:
+                raise
+            size = (stop - start) // 2
+    return size
 
 
 def spans(total: int, size: int) -> Iterator[slice]:

@@ -108,7 +108,7 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
 
 
 def lowered(name: T) -> T:
-    """A method's name in lower case, so that "BCa" is "bca". Anything else is left to be refused."""
+    """A method's name in lower case, so that "BCa" is "bca". Other values are unchanged."""
     return cast(T, name.lower()) if isinstance(name, str) else name
 
 

@@ -47,28 +47,28 @@ def run_jobs(
     executor: Any,
     label: str,
     progress: bool | None,
-    threaded: bool = False,
+    max_threads: int | None = 1,
 ) -> Iterator[Result]:
     """`job(part)` for each part, in order. The job holds the data, and a worker gets it once.
 
-    With no executor, `threaded` says that several parts may run at once in this process.
+    With no executor, `max_threads` parts may run at once in this process, or one for each core.
     """
     if executor is not None:
         results = _distributed(job, parts, executor)
     else:
-        results = _on_own_threads(job, parts) if threaded else map(job, parts)
+        results = _on_own_threads(job, parts, max_threads)
     with progress_bar(sum(part.stop - part.start for part in parts), label, progress) as bar:
         for result, part in zip(results, parts, strict=True):
             bar.update(part.stop - part.start)
             yield result
 
 
-def _on_own_threads(job: Job[Result], parts: Sequence[slice]) -> Iterator[Result]:
+def _on_own_threads(job: Job[Result], parts: Sequence[slice], most: int | None) -> Iterator[Result]:
     """Whole jobs share the cores better than small operations, whose threads wait for each other.
 
     The first job runs alone, since it also makes the working copies that the rest share.
     """
-    n_threads = min(torch.get_num_threads(), (len(parts) - 1) // 2)
+    n_threads = min(torch.get_num_threads(), (len(parts) - 1) // 2, most or len(parts))
     yield from map(job, parts if n_threads < 2 else parts[:1])
     if n_threads >= 2:
         with ThreadPoolExecutor(n_threads) as pool:

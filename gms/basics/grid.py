@@ -20,6 +20,7 @@ Axis = float | tuple[float, ...] | None
 
 def as_axis(name: str, values: Any, low: float, high: float = np.inf) -> float | tuple[float, ...]:
     """Check a number or a grid against an open range, and round it to make reliable keys."""
+    values = values.tolist() if isinstance(values, Tensor) else values
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):

@@ -217,10 +217,14 @@ def in_memory(matrix: Matrix) -> Matrix:
 
 
 def on_device(matrix: Matrix, device: torch.device) -> Matrix:
-    """On another device: at once for a tensor, and else as each block is read."""
+    """On another device: at once, or as each block is read if it may not fit in memory."""
     if isinstance(matrix, Tensor):
         return matrix.to(device)
-    return matrix if matrix.device == device else rowwise(lambda block: block.to(device), matrix)
+    if matrix.device == device:
+        return matrix
+    if matrix.mapped:
+        return rowwise(lambda block: block.to(device), matrix)
+    return materialised(matrix, torch.empty(matrix.shape, dtype=matrix.dtype, device=device))
 
 
 def side_by_side(matrices: Iterable[Matrix]) -> Matrix:

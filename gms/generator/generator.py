@@ -5,6 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gms.basics.devices import Device, as_device, check_memory
@@ -50,6 +51,11 @@ class Generator(Portable):
     @property
     def report(self) -> Report:
         return self._state.report
+
+    @property
+    def device(self) -> torch.device:
+        """Where it draws: the device that it was trained on, or after loading the CPU."""
+        return self._state.emulator.device
 
     @property
     def n_groups(self) -> int:

@@ -44,7 +44,9 @@ class GeneratorMap(WeightMap):
         else:
             self.description = replace(self.exact.description, lines=saved.lines, grid=saved.grid)
             self.rows = self.exact.rows
-        if model is not None and polish:
+        if not polish:
+            self.share_threads(self.emulator.device, True)
+        elif model is not None:
             self.chunk = min(self.chunk, model.solver.chunk)
             self.method += f", then {polish} solver steps"
         singular = (

@@ -81,7 +81,7 @@ class Probit(_Binomial):
     name = "probit"
 
     def value(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
-        return self._deviance(log_ndtr(z), log_ndtr(-z), y)
+        return self._deviance(self._log_cdf(z), self._log_cdf(-z), y)
 
     def slope_(self, z: Tensor, y: Tensor, eta: Tensor | None) -> Tensor:
         up, down = self._hazards(z)
@@ -93,6 +93,15 @@ class Probit(_Binomial):
 
     def mean(self, z: Tensor) -> Tensor:
         return ndtr(z)
+
+    @staticmethod
+    def _log_cdf(z: Tensor) -> Tensor:
+        """Apple's GPUs lack log_ndtr. Where erfc underflows, Mills' ratio takes over."""
+        if z.dtype == torch.float64:
+            return log_ndtr(z)
+        near, far = z.float().clamp(min=-12), z.float().clamp(max=-12)
+        tail = (-1 / far.square()).log1p() - far.square() / 2 - (-far).log() - log(2 * pi) / 2
+        return torch.where(z > -12, (torch.erfc(near * -(0.5**0.5)) / 2).log(), tail).to(z.dtype)
 
     @staticmethod
     def _hazards(z: Tensor) -> tuple[Tensor, Tensor]:

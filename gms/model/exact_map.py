@@ -28,8 +28,7 @@ class ExactMap(WeightMap):
         solver.check_fit()
         solver.check_lone_rows()
         self.chunk = self.limited(solver.chunk)
-        # A user's sampler is watched, and may keep a state.
-        self.threaded = solver.threaded and not scheme.n_watched(self.units)
+        self.share_threads(solver.problem.device, solver.threaded)
 
     def __call__(self, weights: np.ndarray) -> Solution:
         return self.solver.solve_grid(torch.from_numpy(self.units.spread(weights)))

@@ -271,10 +271,10 @@ class Model(Portable):
     def to(self, device: Device) -> "Model":
         """The same model, solved on another device."""
         problem, device = self.problem, as_device(device)
-        if device == problem.device:
+        if device == problem.device or (moved := problem.to(device)) is problem:
             return self
         twin = copy(self)
-        twin.solver = solver_for(problem.to(device))
+        twin.solver = solver_for(moved)
         return twin
 
     def fit(self) -> Fit:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gms.basics.devices import Device, as_device, precise_device
+from gms.basics.devices import CPU, Device, as_device, precise_device
 from gms.basics.errors import InputError
 from gms.basics.grid import Grid, as_axis
 from gms.basics.rows import Rows
@@ -15,8 +15,6 @@ from gms.model.inputs.sampling import Sampling
 from gms.objectives.base import Objective
 from gms.penalties import ElasticNet, Penalty
 from gms.solvers import PenalisedSolver, Problem
-
-CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +58,8 @@ class Specification:
             raise InputError(
                 "penalty must be a gms.Lasso, gms.Ridge, gms.ElasticNet or gms.Penalty."
             )
+        if isinstance(penalty, Penalty) and start.device != CPU:  # which may not run there
+            return self.to(CPU).problem().to(self.device)
         design = objective.data[0] if objective.data[0].shape[1:] == start.shape else None
         design = design if self.columns is None else on_device(self.columns, start.device)
         problem = replace(plain, penalty=penalty.bind(terms, design, mass))

@@ -36,6 +36,11 @@ class Objective(ABC):
         return "own"
 
     @property
+    def is_users(self) -> bool:
+        """Whether it runs code from outside this package."""
+        return not type(self).__module__.startswith("gms.")
+
+    @property
     def capabilities(self) -> Capability:
         return NOTHING
 

@@ -39,6 +39,10 @@ class PredictorObjective(Objective):
     offsets: tuple[Tensor, ...] = ()
 
     @property
+    def is_users(self) -> bool:
+        return not type(self.loss).__module__.startswith("gms.")
+
+    @property
     def name(self) -> str:
         return self.loss.name
 

@@ -39,6 +39,10 @@ class RowFunction(Objective):
     coordinates: Coordinates | None = None
 
     @property
+    def is_users(self) -> bool:
+        return True
+
+    @property
     def n_rows(self) -> int:
         return len(self.tensors[0] if self.kept is None else self.kept)
 

@@ -1,7 +1,8 @@
 """The part that all solvers share."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import torch
@@ -9,11 +10,10 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size, spans
+from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size, in_chunks, in_turn
 from gms.basics.errors import listed, warn
 from gms.basics.grid import Setting
 from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
-from gms.objectives.row_function import RowFunction
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.problem import Problem
 from gms.solvers.solution import Solution
@@ -33,6 +33,8 @@ class Solver(ABC):
     needs: ClassVar[Capability]
     name = "The exact solver"
     remedy = "a smooth loss, or gms.Quantile"
+    # The most draws that a GPU has had room for, once it has run out.
+    _fitting = MAX_CHUNK
 
     def __init__(self, problem: Problem) -> None:
         problem.objective.require(self.needs, self.name, self.remedy)
@@ -160,7 +162,7 @@ class Solver(ABC):
         """Whether chunks may run side by side: they are small, and call none of a user's code."""
         problem = self.problem
         small = self.chunk * problem.objective.n_rows <= 2 * CPU_CHUNK_CELLS
-        built_in = not isinstance(problem.objective, RowFunction) and problem.penalty is None
+        built_in = not problem.objective.is_users and problem.penalty is None
         return problem.device.type == "cpu" and small and built_in
 
     def setting_at(self, point: int, n_draws: int = 1) -> Setting:
@@ -171,18 +173,34 @@ class Solver(ABC):
         solution = Solution.blank(len(weights), self.fits[0])
         nearest = self.problem.grid.nearest(setting, len(weights))
         setting = setting.to(self.problem.mass.device)
+
+        def work(point: int, near: Tensor, chunk: slice) -> None:
+            part = weights if len(draws := near[chunk]) == len(weights) else weights[draws]
+            solution[draws] = self.solve_near(point, part, setting[draws])
+
         for point in nearest.unique().tolist():
-            for draws in (nearest == point).nonzero()[:, 0].split(self.chunk):
-                part = weights if len(draws) == len(weights) else weights[draws]
-                solution[draws] = self.solve_near(point, part, setting[draws])
+            near = (nearest == point).nonzero()[:, 0]
+            self._in_chunks(partial(work, point, near), len(near))
         return solution
 
     def solve_grid(self, weights: Tensor) -> Solution:
         """Estimates at every grid point for each weight vector: (B, G, p)."""
+        return self._by_chunks(self.solve_path, weights)
+
+    def _by_chunks(self, solve: Callable[[Tensor], Solution], weights: Tensor) -> Solution:
         solution = Solution.blank(len(weights), self.fits)
-        for draws in spans(len(weights), self.chunk):
-            solution[draws] = self.solve_path(weights[draws])
+
+        def work(draws: slice) -> None:
+            solution[draws] = solve(weights[draws])
+
+        self._in_chunks(work, len(weights))
         return solution
+
+    def _in_chunks(self, work: Callable[[slice], None], n_draws: int) -> None:
+        with in_turn(self.problem.device):
+            size = min(self.chunk, self._fitting)
+            if (reached := in_chunks(work, n_draws, size)) < size:
+                self._fitting = reached
 
     def solve_precisely(self, weights: Tensor) -> Solution:
         """`solve_grid`, to float64's precision where that stops at a share of a standard error."""

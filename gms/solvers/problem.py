@@ -1,13 +1,13 @@
 """What a solver is given: a loss on its rows, and how those rows were sampled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from gms.basics.capabilities import Capability
-from gms.basics.devices import precise_device
+from gms.basics.devices import precise_device, warn_of_staying
 from gms.basics.grid import Grid
 from gms.designs.blocks import (
     LazyMatrix,
@@ -53,6 +53,33 @@ class Problem:
         return self.penalty is not None and self.penalty.l1_ratio > 0
 
     def to(self, device: torch.device) -> "Problem":
+        """On another device. It stays, with a warning, if the user's own code cannot follow."""
+        if what := self.unable_on(device):
+            warn_of_staying(what, self.device, device)
+            return self
+        return self._moved(device)
+
+    def unable_on(self, device: torch.device) -> str | None:
+        """Which of the user's functions runs where it is, but not on this device."""
+        home, own = precise_device(device), self.penalty and self.penalty.function
+        if home == self.mass.device or home.type == "meta":
+            return None
+        if own and _runs(own, self.start) and not _runs(own, self.start.to(home)):
+            return "The penalty"
+        if self.objective.is_users and self._has_gradient(self.mass.device):
+            return None if self._has_gradient(home) else "The model's function"
+        return None
+
+    def _has_gradient(self, home: torch.device) -> bool:
+        eta = self.grid.at(0).to(home).eta
+        try:
+            objective = self.objective.to(home, torch.float64)
+            found = objective.gradient(self.start.to(home)[None], self.mass.to(home)[None], eta)
+        except (RuntimeError, TypeError):
+            return False
+        return bool(found.isfinite().all())
+
+    def _moved(self, device: torch.device) -> "Problem":
         home = precise_device(device)
         return replace(
             self,
@@ -112,3 +139,11 @@ class Problem:
             mean += mass @ block
             add_gram_(squares, block, mass**2 / self.frequency[rows])
         return symmetric(squares) - mean.outer(mean) / float(self.units.stratum_sizes[0])
+
+
+def _runs(function: Callable[[Tensor], Tensor], theta: Tensor) -> bool:
+    try:
+        function(theta)
+    except (RuntimeError, TypeError):
+        return False
+    return True

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from gms.basics.devices import precise_device, spans
+from gms.basics.devices import CPU, precise_device, spans
 from gms.basics.errors import InputError, listed, warn
 from gms.sources.data import copied, mapped, parts, unchanged
 from gms.sources.resampled import Resampler
@@ -175,7 +175,7 @@ class BatchedCalls(Calls):
 
     def _first(self) -> tuple[Layout, np.ndarray]:
         tensors = [part for part in parts(self.data) if torch.is_tensor(part)]
-        self.device = tensors[0].device if tensors else torch.device("cpu")
+        self.device = tensors[0].device if tensors else CPU
         # torch does not multiply matrices of two types, so w follows single-precision data.
         types = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
         single = types == {torch.float32} or precise_device(self.device) != self.device

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gms.basics.devices import has_float64
 from gms.basics.errors import InputError
 from gms.basics.rows import as_pandas
 
@@ -42,4 +43,4 @@ def like_weights(params: Tensor, weights: Any) -> Any:
     params = params[0] if np.ndim(as_pandas(weights)) == 1 else params
     if not isinstance(weights, Tensor):
         return params.cpu().numpy()
-    return (params.float() if weights.device.type == "mps" else params).to(weights.device)
+    return (params if has_float64(weights.device) else params.float()).to(weights.device)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gms.basics.coordinates import Coordinates
-from gms.basics.devices import chunk_size, has_fast_bfloat16, precise_device, spans
+from gms.basics.devices import chunk_size, has_fast_bfloat16, in_chunks, in_turn, precise_device
 from gms.basics.grid import Grid, Setting
 from gms.generator.network.anchor import Anchor
 from gms.generator.network.correction import Correction
@@ -66,9 +66,13 @@ class Emulator:
         if not shared:
             size = min(size, chunk_size(4 * self.anchor.linear[0].numel(), self.device))
         parts = []
-        for draws in spans(len(weights), size):
+
+        def work(draws: slice) -> None:
             position = self.knots.position(setting if shared else setting[draws])
             parts.append(self._at(weights[draws].float().to(self.device), position, raw))
+
+        with in_turn(self.device):
+            in_chunks(work, len(weights), size)
         return parts[0] if len(parts) == 1 else torch.cat([self.fits[:0], *parts])
 
     def on_grid(self, weights: Tensor, grid: Grid, raw: bool = False) -> Tensor:

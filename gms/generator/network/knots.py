@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gms.basics.devices import has_float64
 from gms.basics.errors import InputError
 from gms.basics.grid import Grid, Setting
 
@@ -34,7 +35,7 @@ class GridPosition:
         return (table[self.knots] * self.shares[..., None].to(table.dtype)).sum(1)
 
     def to(self, device: torch.device) -> "GridPosition":
-        shares = self.shares.float() if device.type == "mps" else self.shares
+        shares = self.shares if has_float64(device) else self.shares.float()
         return GridPosition(self.knots.to(device), shares.to(device), self.scaled.to(device))
 
 

@@ -16,6 +16,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from gms.basics.capabilities import Capability
+from gms.basics.devices import CPU
 from gms.basics.errors import ConvergenceError, InputError, keyword, option
 from gms.basics.seeds import as_seed, random_source
 from gms.generator.generator import Generator
@@ -43,7 +44,6 @@ DIVERGED = 100
 # A run of this many steps is over before a warning about its worth could be acted on.
 BRIEF_STEPS = 2 * EPOCH_STEPS
 PACKED = ("_model", "_prepared")
-CPU = torch.device("cpu")
 
 
 class GeneratorModule(LightningModule):
@@ -88,7 +88,9 @@ class GeneratorModule(LightningModule):
             self._build(replace(prepared, anchor=anchor), recipe)
             self._history = [(0, error, 0.0)]
         self._identity = identity(model, self._emulator, prepared.domain)
-        self._draw_seconds = time_draws(self._emulator, prepared.domain, model.solver)
+        self._draw_seconds = time_draws(
+            self._emulator.to(model.problem.device), prepared.domain, model.solver
+        )
         if recipe.max_steps > BRIEF_STEPS:
             warn_if_slower(*self._draw_seconds)
         self._set_up_seconds = perf_counter() - started
@@ -123,7 +125,7 @@ class GeneratorModule(LightningModule):
 
     def __getstate__(self) -> dict[str, Any]:
         # Spawned processes get the module by plain pickle, which cannot send a user's lambda.
-        state: dict[str, Any] = super().__getstate__() | {"_losses": {}}
+        state: dict[str, Any] = super().__getstate__() | {"_losses": {}, "_anchor": None}
         state["_packed"] = cloudpickle.dumps([state.pop(name) for name in PACKED])
         return state
 
@@ -150,14 +152,21 @@ class GeneratorModule(LightningModule):
     def loss(self, key: tuple[int, ...], *, true_value: bool = False) -> Tensor:
         """The training loss on the batch of weights that `key` names."""
         if self.device not in self._losses:
-            self._losses = {self.device: IntegrativeLoss(self._prepared, self.device, self.recipe)}
+            problem = self._prepared.solver.problem
+            # Only the network moves, if the user's own code cannot follow it.
+            device = problem.device if problem.unable_on(self.device) else self.device
+            self._losses = {self.device: IntegrativeLoss(self._prepared, device, self.recipe)}
+            self._anchor = self._prepared.anchor.to(self.device)
         objective, domain = self._losses[self.device], self._prepared.domain
         rng = self._rng(Stage.TRAINING, *key)
         weights, setting = domain.mixture(rng, self.recipe.batch_size)
         weights, position = weights.to(self.device), domain.knots.position(setting).to(self.device)
-        points = predict_points(self.network, objective.anchor, weights, position)
+        points = predict_points(self.network, self._anchor, weights, position)
+        there = objective.device
         loss = objective.value if true_value or not self.recipe.anchored else objective.surrogate
-        return loss(points, Batch(weights, setting, position, rng))
+        return loss(
+            points.to(there), Batch(weights.to(there), setting, position.to(there), rng)
+        ).to(self.device)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.loss((self.current_epoch, batch_idx, self.global_rank))
@@ -260,7 +269,7 @@ class GeneratorModule(LightningModule):
             exact_seconds=self._draw_seconds[1],
         )
         state = GeneratorState(description, emulator, domain, report, sums, acceleration, summary)
-        generator = Generator(state, model, writes=self.global_rank == 0)
+        generator = Generator(state, model, writes=self.global_rank == 0).to(model.problem.device)
         generator.warn_if_untrusted()
         return generator
 

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gms.basics.devices import CPU
 from gms.generator.generator import Generator
 from gms.model import Model
 from gms.weights.schemes import SchemeLike
@@ -71,8 +72,10 @@ def train(
         else:  # or Lightning would look for a cluster, which starts MPI where that is installed
             given["plugins"].append(LightningEnvironment())
         runner = quiet_trainer(given)  # first, as bad options should fail at once
+        # Several ranks each have a device of their own, which is not known yet.
+        device = runner.strategy.root_device if runner.world_size == 1 else CPU
         module = GeneratorModule(
-            model,
+            model.to(device) if device != CPU and isinstance(model, Model) else model,
             n_groups=n_groups,
             scheme=scheme,
             double=double,

@@ -27,7 +27,7 @@ def time_draws(emulator: Emulator, domain: Domain, solver: Solver) -> tuple[floa
     groups, units = (WeightStream(domain.scheme, u, 0) for u in (domain.groups, problem.units))
 
     def generate(size: int) -> None:
-        emulator.on_grid(torch.from_numpy(groups[0:size]), problem.grid)
+        emulator.on_grid(torch.from_numpy(groups[0:size]), problem.grid).cpu()
 
     def solve(size: int) -> None:
         solver.solve_grid(torch.from_numpy(problem.units.spread(units[0:size]))).params.cpu()

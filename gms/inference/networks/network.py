@@ -137,7 +137,7 @@ class Network(Summarised):
         solver.problem.units.refuse_two_way("Stability")
         job = _Subsets(solver, len(self.items), self._gamma, as_seed(seed))
         parts = list(spans(n_draws, max(1, min(solver.chunk, 2**22 // solver.fits.numel()))))
-        subsets = np.concatenate(list(run_jobs(job, parts, executor, "Stability", progress, False)))
+        subsets = np.concatenate(list(run_jobs(job, parts, executor, "Stability", progress)))
         return stability_of(self.edges["estimate"].to_numpy(), subsets, len(self.items))
 
     def _chosen(self, path: pd.Series) -> pd.Series:

@@ -125,7 +125,7 @@ def double_bootstrap(
     job = _SecondLevel(weight_map, stream, n_inner, checked, estimate)
     # Enough outer draws for a batch of their own, or for a few batches of inner ones.
     parts = shares(n_draws, min(weight_map.chunk, max(16, weight_map.chunk // n_inner)), executor)
-    results = run_jobs(job, parts, executor, "Double bootstrap", progress, weight_map.threaded)
+    results = run_jobs(job, parts, executor, "Double bootstrap", progress, weight_map.max_threads)
     samples, inner_se, rank = tables = np.empty((3, n_draws, len(index)))
     coefficients = np.empty((n_draws, weight_map.params.size))
     for (params, found, failed, inner_failed), draws in zip(results, parts, strict=True):
@@ -148,7 +148,7 @@ def _solve(
     samples, failures = np.empty((n_draws, weight_map.params.size)), Failures()
     parts = shares(n_draws, weight_map.chunk, executor)
     job = partial(_first_level, weight_map, weight_map.stream(seed))
-    results = run_jobs(job, parts, executor, "Bootstrap", progress, weight_map.threaded)
+    results = run_jobs(job, parts, executor, "Bootstrap", progress, weight_map.max_threads)
     for (params, failed), draws in zip(results, parts, strict=True):
         samples[draws] = params
         failures.extend(failed)

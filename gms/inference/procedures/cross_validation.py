@@ -170,7 +170,7 @@ def cross_validate(
     parts = shares(n_draws, scorer.chunk, executor)
     job = partial(scorer.bootstrapped, weight_held_out)
     progress = progress if n_draws else False
-    results = run_jobs(job, parts, executor, "Cross-validation", progress, weight_map.threaded)
+    results = run_jobs(job, parts, executor, "Cross-validation", progress, weight_map.max_threads)
     for (found, failed), draws in zip(results, parts, strict=True):
         curves[draws] = found
         failures.extend(failed)

@@ -33,6 +33,7 @@ class NewRows:
             if offset not in getattr(rows, "columns", ()):
                 raise InputError(f"offset={offset!r} is not a column of the new rows. Pass values.")
             offset = rows[offset]
+        offset = offset.detach().cpu() if isinstance(offset, torch.Tensor) else offset
         offset = as_pandas(aligned("offset", 0 if offset is None else offset, labels))
         encoder, shift = description.encoder, np.asarray(offset, float)
         design = named_columns(rows, description.terms) if encoder is None else encoder(rows)

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.basics.devices import Device, as_device, precise_device
+from gms.basics.devices import CPU, Device, as_device, precise_device, warn_of_staying
 from gms.basics.errors import InputError
 from gms.basics.rows import as_pandas
 from gms.designs.blocks import Matrix, as_matrix, is_mapped, on_device
@@ -38,15 +38,19 @@ def read_own_loss(
     device: Device | None,
     equations: bool = False,
 ) -> Specification:
-    device = as_device(device or (start.device if isinstance(start, Tensor) else "cpu"))
-    given, home = data if isinstance(data, tuple | list) else [data], precise_device(device)
+    given = data if isinstance(data, tuple | list) else [data]
+    placed = [one.device for one in (start, *given) if isinstance(one, Tensor) and not one.is_cpu]
+    device = as_device(device or (placed or [CPU])[0])
     check_same_order(**{f"data[{i}]": array for i, array in enumerate(given)}, **options.by_row)
     arrays = [as_pandas(array) for array in given]
-    tensors = tuple(on_device(_matrix(f"data[{i}]", a), home) for i, a in enumerate(arrays))
+    tensors = tuple(_matrix(f"data[{i}]", array) for i, array in enumerate(arrays))
     lengths = [len(tensor) if tensor.shape else 0 for tensor in tensors]
     if len(set(lengths)) != 1 or not lengths[0]:
         raise InputError(f"Mismatched lengths: each data array needs the same rows, not {lengths}.")
-    theta = starting_values(start).to(home)
+    theta = starting_values(start)
+    device = _usable(device, function, theta, tensors)
+    theta = theta.to(precise_device(device))
+    tensors = tuple(on_device(tensor, theta.device) for tensor in tensors)
     objective = _objective(function, theta, tensors, equations)
     if not (finite := objective.outputs(theta[None])[0].isfinite()).all():
         what, row = "An equation" if equations else "The loss", int((~finite).nonzero()[0, 0])
@@ -61,6 +65,22 @@ def read_own_loss(
     title = f"{kind} {getattr(function, '__name__', '')}".strip()
     reader = ArrayReader(weighted=options.weighted, headers=headers)
     return Specification(objective, theta, names, sampling, title, reader, penalty, device)
+
+
+def _usable(
+    device: torch.device, function: Callable[..., Tensor], theta: Tensor, data: tuple[Matrix, ...]
+) -> torch.device:
+    """The device, unless the function runs only on the CPU."""
+
+    def runs(home: torch.device) -> bool:
+        rows = tuple(array[: TRIAL_ROWS if is_mapped(array) else None].to(home) for array in data)
+        at = theta.to(home)
+        return _runs(function, at, _as_floats_where_possible(function, at, rows))
+
+    if precise_device(device) == CPU or runs(device) or not runs(CPU):
+        return device
+    warn_of_staying("The model's function", CPU, device)
+    return CPU
 
 
 def starting_values(start: Any) -> Tensor:

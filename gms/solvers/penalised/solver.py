@@ -1,6 +1,6 @@
 """The exact solver for penalised smooth losses, at one level or along a path."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.coordinates import Coordinates
-from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size, spans
+from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size
 from gms.basics.errors import ConvergenceError, InputError, option
 from gms.basics.grid import Setting
 from gms.designs.blocks import extremes, in_memory, rowwise
@@ -62,7 +62,7 @@ class PenalisedSolver(Solver):
     @property
     def threaded(self) -> bool:
         small = self.chunk * self.objective.n_rows <= 2 * CPU_CHUNK_CELLS
-        return self._compiled is not None and small and self.objective.name != "own"
+        return self._compiled is not None and small and not self.objective.is_users
 
     @property
     def _newton_chunk(self) -> int:
@@ -189,10 +189,7 @@ class PenalisedSolver(Solver):
         return Solution(found.params[:, None], found.status[:, None], found.undetermined)
 
     def solve_precisely(self, weights: Tensor) -> Solution:
-        solution = Solution.blank(len(weights), self.fits)
-        for draws in spans(len(weights), self.chunk):
-            solution[draws] = self.solve_path(weights[draws], precise=True)
-        return solution
+        return self._by_chunks(partial(self.solve_path, precise=True), weights)
 
     def polish(self, point: int, weights: Tensor, start: Tensor, n_steps: int) -> Solution:
         batch, setting = self._batch(self.problem.normalised(weights)), self.setting_at
