@@ -4,6 +4,7 @@
 # isort: off
 
 # The problem behind a model, its exact solver, and the draws that have no estimate.
+from gms.basics import cores
 from gms.basics.capabilities import SEPARABLE, Capability, NotApplicableError
 from gms.basics.coordinates import Coordinates
 from gms.inference.procedures.failures import Failures

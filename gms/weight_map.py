@@ -217,7 +217,7 @@ class WeightMap(ABC):
         raise InputError("Cross-validation needs a gms.Model, or a generator with its model.")
 
     def share_threads(self, device: torch.device, on_cpu: bool) -> None:
-        """Allow chunks side by side, unless a user's sampler, which may keep a state, is watched."""
+        """Allow chunks side by side, unless the sampler is a user's, which may keep a state."""
         if not self.scheme.n_watched(self.units):
             self.max_threads = GPU_FEEDERS if device.type != "cpu" else None if on_cpu else 1
 

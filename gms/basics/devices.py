@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from gms.basics import limits
+from gms.basics import cores, limits
 from gms.basics.errors import InputError, warn
 
 Device = torch.device | str
@@ -64,7 +64,9 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    return device.type == "cpu" and any(capabilities.get(n) for n in ("avx512_bf16", "amx_bf16"))
+    # A user may hold torch to AVX2, as the benchmarks do to stand in for a laptop.
+    usable = device.type == "cpu" and torch.backends.cpu.get_cpu_capability() != "AVX2"
+    return usable and any(capabilities.get(n) for n in ("avx512_bf16", "amx_bf16"))
 
 
 def bfloat16_pays(device: torch.device, n_terms: int) -> bool:
@@ -96,6 +98,7 @@ def in_chunks(work: Callable[[slice], None], total: int, size: int) -> int:
     """Do `work` on each chunk, halving them whenever a GPU runs out. Returns the last size."""
     start = 0
     while start < total:
+        cores.adapt()
         try:
             work(slice(start, stop := min(start + size, total)))
             start = stop

@@ -93,7 +93,9 @@ class TermSummary:
             for each in (terms.df, terms.design_df, terms.events)
         )
         acceleration = terms.acceleration @ (shares * correlations**3)
-        stretch, unseen = terms.stretch @ shares, terms.unseen @ shares
+        # If any of a contrast's terms has only its draws to go by, so has the contrast.
+        stretch = _ratio(terms.stretch @ shares, (terms.stretch > 0) @ shares)
+        unseen = terms.unseen @ shares
         return Precision(se, stretch, df, acceleration, design_df, unseen, events)
 
 

@@ -62,7 +62,7 @@ class Problem:
     def unable_on(self, device: torch.device) -> str | None:
         """Which of the user's functions runs where it is, but not on this device."""
         home, own = precise_device(device), self.penalty and self.penalty.function
-        if home == self.mass.device or home.type == "meta":
+        if home == self.mass.device:
             return None
         if own and _runs(own, self.start) and not _runs(own, self.start.to(home)):
             return "The penalty"

@@ -113,6 +113,11 @@ class Variables:
         self.table = pd.DataFrame(materialised(means.matrix).numpy(), columns=means.columns)
         self.names = [name for name, column in self.table.items() if column.max() > column.min()]
 
+    @property
+    def usual(self) -> list[str]:
+        """Those that have effects when none are named."""
+        return self.names
+
     def levels(self, name: str) -> list[Any] | None:
         """The values that a variable is compared at, or None if it has a slope."""
         column = self.table[name]
@@ -158,6 +163,11 @@ class FormulaVariables(Variables):
         self.table = self.encoder.inputs(rows.table, self.expressions)[rows.kept]
         self.names = list(dict.fromkeys(name for one in self.expressions for name in one.inputs))
         self.observed = self._encoded(self.table)
+
+    @property
+    def usual(self) -> list[str]:
+        in_terms = {name for one in self.encoder.factors.values() for name in one.inputs}
+        return [name for name in self.names if name in in_terms]
 
     def levels(self, name: str) -> list[Any] | None:
         readers = [one for one in self.expressions if name in one.inputs]

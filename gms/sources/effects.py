@@ -64,7 +64,7 @@ class Effects(Derived):
             that its interactions, transforms and any offset made from it move too. From arrays,
             a variable is a column, and moves alone. A multinomial or ordinal model has an effect on
             the chance of each category.
-        variables: their names; by default all. A number has a slope. A factor, a boolean or a 0/1
+        variables: their names; by default all but those that only an offset reads. A number has a slope. A factor, a boolean or a 0/1
             column has each level compared with the first. A dict gives the values to compare
             instead, as in {"age": (30, 40), "smoke": None}.
         kind: how levels' average predictions are compared: "difference" or "ratio". "mean" gives
@@ -88,7 +88,7 @@ class Effects(Derived):
         self.sampling, self._rows = model.sampling, model._rows
         self._means = means_of(model)
         available = variables_of(model, self._means)
-        chosen = _chosen(variables, available.names)
+        chosen = _chosen(available.usual if variables is None else variables, available.names)
         self._variables = [_variable(available, *pair, kind) for pair in chosen.items()]
         self._group, groups = _groups(by, model, available)
         terms = [t for one in self._variables for t in one.terms(kind, bool(chosen[one.name]))]
@@ -196,7 +196,6 @@ class EffectsMap(DerivedMap):
 
 def _chosen(variables: Any, names: list[str]) -> dict[str, list[Any] | None]:
     """The variables asked for, each with any values to compare."""
-    variables = names if variables is None else variables
     variables = [variables] if np.isscalar(variables) else variables
     chosen = dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(variables)
     if (unknown := [name for name in chosen if name not in names]) or not chosen:

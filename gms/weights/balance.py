@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.basics.devices import chunk_size, spans
+from gms.basics import cores
+from gms.basics.devices import CPU, chunk_size, spans
 from gms.weights.base import Scheme
 from gms.weights.partition import Partition
 from gms.weights.stream import WeightStream
@@ -55,6 +56,7 @@ def balanced(
     n_tries = int(np.clip(ROUND_CELLS // moments.rows.shape[1], MIN_TRIES, MAX_TRIES))
     gaps = []
     for _ in range(MAX_ROUNDS):
+        cores.adapt()
         first = rng.integers(0, units.size, n_tries)
         cell = partition.cell[first]
         second = by_cell[(sizes.cumsum() - sizes)[cell] + rng.integers(0, sizes[cell])]
@@ -95,7 +97,7 @@ def simulated_error(
 
     def sd(level: Units, sums: np.ndarray) -> np.ndarray:
         stream = WeightStream(scheme, level, seed)
-        parts = spans(SIMULATED_DRAWS, chunk_size(level.size, torch.device("cpu")))
+        parts = spans(SIMULATED_DRAWS, chunk_size(level.size, CPU))
         return np.concatenate([stream[part] @ sums for part in parts]).std(0)
 
     of_units = sd(units, values)

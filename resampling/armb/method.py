@@ -16,6 +16,7 @@ from gms.toolkit import (
     as_seed,
     check_choice,
     check_count,
+    cores,
     listed,
     random_source,
     run_jobs,
@@ -38,6 +39,7 @@ GROUP_CELLS, FETCHED_CELLS = 2**20, 2**18
 TUNING, DRAWING = 1, 2
 
 
+@cores.watching()
 def armb(
     model: Model,
     n_chains: int = 100,

@@ -106,6 +106,7 @@ def drawn(make, device, trainer):
 
 
 def trained(make, device, trainer, **options):
+    options |= {"correct": make is MODELS["lasso"], "batch_size": 32}
     generator = gms.train(
         make("cpu"), seed=0, max_steps=4, n_groups=20, trainer=trainer(), balance=False, **options
     )

@@ -145,6 +145,7 @@ def test_train_then_info_and_draw_without_the_data(run, frame):
     )
 
 
+@pytest.mark.filterwarnings("ignore:This generator's file is of format 1")
 def test_draws_on_a_grid_are_labelled(run):
     run("draw sample.gms --draws 200 --seed 0 --samples s.csv")
     samples = pd.read_csv("s.csv", index_col="draw")
@@ -281,7 +282,7 @@ def test_help_imports_nothing_heavy(command):
 
 def test_the_choices_are_the_librarys():
     assert set(NAMED_LOSSES) < set(arguments.LOSSES) and tuple(SCHEMES) == arguments.SCHEMES
-    assert set(arguments.METHODS) == {*bounds.SINGLE_METHODS, *bounds.DOUBLE_METHODS}
+    assert set(arguments.METHODS) == {"adjusted", *bounds.SINGLE_METHODS, *bounds.DOUBLE_METHODS}
 
 
 def test_the_manual_has_every_flag_and_its_commands_parse(capsys):

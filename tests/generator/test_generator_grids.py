@@ -17,7 +17,7 @@ def lasso(diabetes):
 
 def check_cross_validation(generator):
     mine = gms.cross_validate(generator, n_draws=100, seed=0)
-    exact = gms.cross_validate(generator.model, mine.folds, 100, seed=0)
+    exact = gms.cross_validate(generator.model, mine.folds, 400, seed=0)
     np.testing.assert_allclose(mine.mean, exact.mean, rtol=0.02)
     assert exact.mean[mine.lam_min] <= exact.mean.min() + exact.se[exact.lam_min]
     assert generator.report.cv_error == pytest.approx(

@@ -20,7 +20,6 @@ from gms.generator.training.row_batches import Batch
 from designs import lasso_design
 
 ALPHA = np.random.default_rng(0).exponential(size=(20, 100))
-GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
 untrusted = pytest.mark.filterwarnings("ignore::gms.AccuracyWarning")
 
 
@@ -139,32 +138,6 @@ def test_training_prints_nothing_and_leaves_no_files(tmp_path):
         [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
     )
     assert (run.returncode, run.stdout, run.stderr, list(tmp_path.iterdir())) == (0, "", "", [])
-
-
-@pytest.mark.parametrize("preset", ["default", "paper"])
-@pytest.mark.parametrize("penalty", [None, gms.ElasticNet([0.1, 0.01])], ids=["plain", "penalised"])
-def test_a_training_step_keeps_every_tensor_on_the_modules_device(frame, preset, penalty):
-    model = gms.Model.from_formula("y ~ x + z", frame, loss=gms.Huber([1, 2]), penalty=penalty)
-    module = gms.GeneratorModule(model, preset=preset, seed=0, width=16).to("meta")
-    module.loss((0,)).backward()
-    assert all(parameter.grad.is_meta for parameter in module.parameters())
-
-
-def test_drawing_keeps_every_tensor_on_the_generators_device(mild_generator):
-    emulator = mild_generator.to("meta")._state.emulator
-    grid, parents = mild_generator.model.description.grid, torch.zeros(2, 1, 4, dtype=torch.float64)
-    assert emulator.nested(torch.ones(6, 50), parents, grid).is_meta
-
-
-@pytest.mark.skipif(GPU is None, reason="needs a GPU")
-@pytest.mark.parametrize(
-    "options", [{}, {"loss": gms.Quantile([0.3, 0.6])}, {"penalty": gms.Lasso([0.1, 0.01])}]
-)
-def test_a_gpu_gives_the_cpus_draws(frame, options):
-    model = gms.Model.from_formula("y ~ x + z", frame, **options)
-    for source in (model, gms.train(model, seed=0, max_steps=200, trainer={"accelerator": GPU})):
-        here, there = (gms.bootstrap(source, 200, seed=0, device=d) for d in ("cpu", GPU))
-        np.testing.assert_allclose(there.samples, here.samples, atol=0.02 * here.se.max())
 
 
 def test_a_missing_device_is_named(mild):

@@ -81,6 +81,7 @@ def assert_design(model, *columns):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:.*rests on very few clusters")
 def test_library_storage_index_and_order_change_nothing(seed):
     rng = np.random.default_rng(seed)
     table, formula = plain_table(rng), some_formula(rng)

@@ -227,6 +227,7 @@ def test_too_many_terms_are_refused_before_the_design_is_made(frame, monkeypatch
         gms.train(gms.Model.from_formula(FORMULA, frame))
 
 
+@pytest.mark.filterwarnings("ignore:This generator's file is of format 1")
 def test_every_procedure_refuses_too_many_draws(frame, mild):
     generator = gms.load(Path(__file__).parents[1] / "data" / "format-1.gms")
     lasso = gms.Model.from_formula("y ~ x", frame, penalty=gms.Lasso(0.1))

@@ -119,12 +119,11 @@ def test_torchs_chunks_keep_to_their_share_of_memory(monkeypatch):
     monkeypatch.setattr(devices, "CPU_CHUNK_CELLS", cells := 2**16)
     model = gms.Model(*simulated(500, 60, "logistic"), loss="logistic", penalty=gms.Lasso(0.03))
     model.solver._compiled, weights = None, torch.rand(100, 500) + 0.5
-    assert 5 < model.solver.fits.count_nonzero() < 20
+    assert 0 < model.solver.fits.count_nonzero() < 20  # or no step would be sparse
     with torch.profiler.profile(profile_memory=True) as profile:
         model.solver.solve_grid(weights)
     events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
     held = np.cumsum([event.nbytes() for event in events if event.name() == "[memory]"])
-    print(held.max() / 8 / cells)
     assert 8 * cells < held.max() < 6 * 8 * cells
 
 

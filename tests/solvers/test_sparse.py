@@ -46,6 +46,7 @@ def test_fits_and_draws_are_statsmodels(loss, shift):
     np.testing.assert_allclose(model.solve(weights)[:, 1:], loop, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on very few clusters")
 def test_sampling_options_pickles_and_other_methods_follow_the_dense_model(monkeypatch):
     monkeypatch.setattr(compressed, "MAX_PAIRS", 0)
     (X, y), rng = sample("poisson"), np.random.default_rng(2)

@@ -126,7 +126,7 @@ def test_the_interval_counts_the_sampling_of_the_covariates(frame):
 def test_a_ratio_is_not_tested_against_zero(frame):
     model = formula("count ~ event", frame, loss="poisson")
     draws = gms.bootstrap(gms.Effects(model, kind="ratio"), 200, seed=0)
-    assert "p" not in draws.summary().table
+    assert draws.summary().table["null"].item() == 1
 
 
 def test_columns_that_move_together_are_noticed(frame):

@@ -15,6 +15,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from gms.basics import cores
 from gms.basics.capabilities import Capability
 from gms.basics.devices import CPU
 from gms.basics.errors import ConvergenceError, InputError, keyword, option
@@ -169,6 +170,7 @@ class GeneratorModule(LightningModule):
         ).to(self.device)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        cores.adapt()
         loss = self.loss((self.current_epoch, batch_idx, self.global_rank))
         if not self.recipe.anchored and self.recipe.early_stopping:
             self._apply_paper_rule(float(loss.detach()))

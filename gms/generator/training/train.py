@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gms.basics import cores
 from gms.basics.devices import CPU
 from gms.generator.generator import Generator
 from gms.model import Model
@@ -65,7 +66,7 @@ def train(
     if kept:
         given["callbacks"].append(kept)
         given["plugins"].append(kept.plugin())
-    with without_side_effects(), ExitStack() as hidden:
+    with without_side_effects(), cores.watching(), ExitStack() as hidden:
         hidden.enter_context(outside_any_job())
         if may_be_launched(given):
             hidden.close()

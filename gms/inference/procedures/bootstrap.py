@@ -183,6 +183,7 @@ def _origin(
         joint_doubt=weight_map.joint_doubt,
         interval_note=weight_map.interval_note,
         coefficients=coefficients,
+        repeat=bootstrap,
         null_is_zero=description.null_is_zero,
     )
 

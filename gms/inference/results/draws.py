@@ -200,10 +200,9 @@ class Draws(Result):
         if origin.function is not None:
             raise InputError("predict needs the coefficients of a regression. Use transform.")
         if times is not None:
-            from gms.inference.procedures.bootstrap import bootstrap  # which imports this file
-
             extended = baseline_map(origin.influence, origin.description, new_rows, times)
-            draws = bootstrap(extended, len(origin.succeeded), seed=origin.seed)
+            assert origin.repeat is not None
+            draws = origin.repeat(extended, len(origin.succeeded), seed=origin.seed)
             return draws.predict(new_rows, scale=scale, offset=offset)
         kind: Any = NewRows if origin.description.outputs is None else OutputRows
         rows = kind(origin.description, new_rows, scale, offset)

@@ -1,5 +1,6 @@
 """Where a set of draws came from, and what that says about functions of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -38,6 +39,7 @@ class Origin(Portable):
             one's refits.
         term_summary: takes the map's place in a pickle, for the adjusted interval.
         coefficients: their draws, for the adjusted interval of a function.
+        repeat: the procedure that makes these draws again for a map with further terms.
         function: leads from the coefficients to the quantities in hand.
         step: a small change in each coefficient, for differentiating that function.
         linear: whether the quantities are the coefficients, or contrasts of them.
@@ -61,6 +63,7 @@ class Origin(Portable):
     interval_note: str | None = None
     term_summary: TermSummary | None = None
     coefficients: np.ndarray | None = None
+    repeat: Callable[..., Any] | None = None
 
     def _kept(self) -> dict[str, Any]:
         if not isinstance(self.influence, WeightMap):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gms.basics.devices import has_float64
 from gms.objectives.families.spans import Spans, add_up, take
 
 # Efron's method has a step for each tied event, and a frequency count may stand for millions. So
@@ -106,8 +107,11 @@ class RiskSets:
         return by_step if self.pools is None else add_up(by_step, self.pools[0], self.spans.size)
 
     def to(self, device: torch.device) -> "RiskSets":
-        moved = {name: part.to(device) for name, part in vars(self).items() if part is not None}
-        return replace(self, **moved)
+        parts = {name: part for name, part in vars(self).items() if part is not None}
+        if not has_float64(device):
+            doubles = (k for k, v in parts.items() if getattr(v, "dtype", None) == torch.float64)
+            parts |= {name: parts[name].float() for name in doubles}
+        return replace(self, **{name: part.to(device) for name, part in parts.items()})
 
     def _of_events(self, by_row: Tensor) -> Tensor:
         return add_up(by_row, self.time, self.spans.size)
