@@ -4,7 +4,6 @@
 # isort: off
 
 # The problem behind a model, its exact solver, and the draws that have no estimate.
-from gms.basics import cores
 from gms.basics.capabilities import SEPARABLE, Capability, NotApplicableError
 from gms.basics.coordinates import Coordinates
 from gms.inference.procedures.failures import Failures
@@ -43,3 +42,6 @@ from gms.inference.results.origin import Origin
 from gms.basics.display import Summarised, Summary, progress_bar
 from gms.basics.errors import listed, warn
 from gms.basics.figures import panels
+
+# Fewer threads on a busy machine.
+from gms.basics import cores

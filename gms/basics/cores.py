@@ -14,8 +14,10 @@ import torch
 
 # Seconds: over which interruptions are counted, and after which more threads are tried again.
 WINDOW, RETRY = 0.06, 3.0
-# Interruptions a second for each thread. A shared core gives hundreds, and an idle machine a few.
-CROWDED = 40
+# Interruptions a second for each thread. A shared core gives about 90, and an idle one 15.
+CROWDED = 45
+# An idle machine has bursts of them too, so it takes this many crowded windows in a row.
+PATIENCE = 5
 
 
 class _Watch(threading.local):
@@ -24,7 +26,7 @@ class _Watch(threading.local):
     usual = 0
     allowed = sys.maxsize
     since = lowered = 0.0
-    interruptions = 0
+    interruptions = n_crowded = 0
 
 
 _watch = _Watch()
@@ -52,8 +54,10 @@ def adapt() -> None:
     if not _watch.usual or (now := monotonic()) < _watch.since + WINDOW:
         return
     rate = (_interruptions() - _watch.interruptions) / (now - _watch.since)
-    if _watch.allowed > 1 and rate > CROWDED * _watch.allowed:
-        _watch.lowered = now
+    if _watch.allowed > 1:  # one thread waits for no other, and learns nothing
+        _watch.n_crowded = (_watch.n_crowded + 1) * (rate > CROWDED * _watch.allowed)
+    if _watch.n_crowded >= PATIENCE:
+        _watch.lowered, _watch.n_crowded = now, PATIENCE - 2
         _use(_watch.allowed // 2)
     elif _watch.allowed < _watch.usual and now > _watch.lowered + RETRY:
         _use(2 * _watch.allowed)

@@ -19,6 +19,7 @@ from gms.toolkit import (
     as_seed,
     check_choice,
     check_count,
+    cores,
     progress_bar,
     random_source,
     spans,
@@ -39,6 +40,7 @@ MAX_HALVINGS = 20
 HOLDOUT, TUNING, RUNNING = 0, 1, 2
 
 
+@cores.watching()
 def composite_sgd(
     model: Model,
     *,
