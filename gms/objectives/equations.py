@@ -1,5 +1,7 @@
 """A user's estimating equations, differentiated by autograd."""
 
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import reduce
 
 import torch
@@ -9,14 +11,21 @@ from gms.basics.capabilities import Capability
 from gms.basics.devices import chunk_size, spans
 from gms.designs.blocks import Matrix
 from gms.objectives.row_function import TAPE_FACTOR, RowFunction, derivative
+from gms.objectives.stages import Stages
 
 
+@dataclass(frozen=True, eq=False)
 class Equations(RowFunction):
     """`function(theta, *tensors)` is (n, p), and its weighted sum is zero at the estimate.
 
     Other coordinates change theta alone. The equations stay apart, since their units may differ
     by more than the precision of a mixture of them.
+
+    Attributes:
+        stages: a quicker way to the weighted sums, if the function's form allows one.
     """
+
+    stages: Stages | None = None
 
     @property
     def name(self) -> str:
@@ -29,7 +38,8 @@ class Equations(RowFunction):
     @torch.no_grad()
     def gradient(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
         # A few draws at a time, so that the function's intermediate results stay in the cache.
-        size = chunk_size(2 * self.n_rows * self.row_cells, theta.device)
+        cells = 16 if self.stages and self.stages.puts_off else 2 * self.row_cells
+        size = chunk_size(self.n_rows * cells, theta.device)
         return torch.cat(list(map(self._sums, theta.split(size), weights.split(size))))
 
     def jacobian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
@@ -59,7 +69,17 @@ class Equations(RowFunction):
 
     def _sums(self, theta: Tensor, weights: Tensor) -> Tensor:
         parts = self._parts(len(theta))
-        return reduce(torch.add, (part._sum(theta, weights[:, rows]) for rows, part in parts))
+        return reduce(torch.add, (part._quick(theta, weights[:, rows]) for rows, part in parts))
+
+    def _quick(self, theta: Tensor, weights: Tensor) -> Tensor:
+        if self.stages is not None and self.kept is None:
+            at = self._parameters(theta)
+            with suppress(Exception):  # such as a range check, which one draw has failed
+                own = weights.to(at.device).double()
+                sums = self.stages.sums(self.function, self.tensors, at, own)
+                if sums.isfinite().all():
+                    return sums.to(theta.dtype).to(theta.device)
+        return self._sum(theta, weights)
 
     def _sum(self, theta: Tensor, weights: Tensor) -> Tensor:
         values, weights = self._outputs(theta), weights.to(theta)

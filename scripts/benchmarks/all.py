@@ -12,9 +12,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-RUNS = """everyday, exact, lasso, lasso folds, cross_validation, quantile, quantile large, generator,
-    generator paper, double, double agreement, overheads, interval, wild, cox, equations, panel,
-    statistic, busy, big_data, ising, scale, scale mapped, gpu simulated"""
+RUNS = """everyday, exact, lasso, lasso folds, cross_validation, quantile, quantile large,
+    generator, generator paper, double, double agreement, overheads, interval, wild, cox, equations,
+    panel, statistic, busy, big_data, ising, scale, scale mapped, gpu simulated"""
 AVX2 = {
     "ATEN_CPU_CAPABILITY": "avx2",
     "ONEDNN_MAX_CPU_ISA": "AVX2",

@@ -151,3 +151,34 @@ def test_faulty_equations_are_refused(function, message):
 def test_what_needs_a_loss_refuses(method):
     with pytest.raises(gms.InputError, match="estimating equations"):
         method(model_of(study(100)))
+
+
+def joined(theta, X, y):
+    return torch.column_stack([X * (y - X @ theta[:2])[:, None], y - theta[2]])
+
+
+def reused(theta, X, y):
+    scores = (y - X @ theta[:2])[:, None] * X
+    return torch.cat([scores, (y + 0.1 * scores[:, 1] - theta[2])[:, None]], 1)
+
+
+def altered(theta, X, y):
+    found = torch.stack([y - X @ theta[:2], X[:, 1] * (y - X @ theta[:2]), y - theta[2]], 1)
+    found[:, 2] += (theta[2] > 0.01) * 0.5  # which is no change at the start
+    return found
+
+
+def by_rows(theta, X, y):
+    return torch.cat([joined(theta, X[:100], y[:100]), joined(theta, X[100:], y[100:])])
+
+
+@pytest.mark.parametrize(
+    ("function", "puts_off"), [(joined, True), (reused, False), (altered, None), (by_rows, None)]
+)
+def test_stages_are_summed_apart_only_where_that_changes_nothing(frame, function, puts_off):
+    X, y = torch.tensor(np.column_stack([frame["z"], frame["x"]])), torch.tensor(frame["y"])
+    objective = gms.Model.from_equations(function, (X, y), start=[0, 0, 0]).problem.objective
+    assert getattr(objective.stages, "puts_off", None) is puts_off
+    theta, weights = X[:4, [0, 1, 0]], X[:, 0] + torch.arange(4)[:, None]
+    expected = [w @ function(at, X, y) for at, w in zip(theta, weights, strict=True)]
+    torch.testing.assert_close(objective.gradient(theta, weights), torch.stack(expected))

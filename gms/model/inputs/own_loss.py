@@ -21,6 +21,7 @@ from gms.objectives.autograd import AutogradObjective
 from gms.objectives.composite import ComponentSum, OwnComposite
 from gms.objectives.equations import Equations
 from gms.objectives.row_function import RowFunction
+from gms.objectives.stages import stages_of
 from gms.objectives.traced import traced
 from gms.penalties import ElasticNet, Penalty
 
@@ -113,7 +114,8 @@ def _objective(
         pairs = zip(data, trial, strict=True)
         data = tuple(t.to(like.dtype) if isinstance(t, Tensor) else t for t, like in pairs)
     if equations:
-        return Equations(function, data, *abilities, row_cells=len(theta))
+        stages = None if large else stages_of(function, trial, points)
+        return Equations(function, data, *abilities, row_cells=len(theta), stages=stages)
     if isinstance(function, ComponentSum):
         return OwnComposite(function, data, *abilities, row_cells=len(function.weights))
     objective = AutogradObjective(function, data, *abilities)
