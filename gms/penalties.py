@@ -17,13 +17,21 @@ LOST_VARIANCE = 1e-12
 
 
 class ElasticNet:
-    """lam (r |b|_1 + (1 - r) |b|^2 / 2), with r the `l1_ratio`.
+    """The penalty lam (r |b|_1 + (1 - r) |b|^2 / 2), for a model's `penalty`.
 
     Args:
         lam: a number, a grid, or None for a path of 100 levels.
-        standardize: b is each coefficient times its column's standard deviation under the
-            weights at hand, as in glmnet. Estimates come back on the original scale.
+        l1_ratio: r, from 0 for ridge to 1 for the lasso.
+        standardize: b is each coefficient times its column's standard deviation under the weights
+            at hand, as in glmnet. Estimates come back on the original scale.
         exclude: terms to leave unpenalised. An intercept always is.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, penalty=ElasticNet(1))
+        >>> model.fit().params.round(2)["income"].item()
+        0.32
     """
 
     def __init__(
@@ -80,7 +88,20 @@ class ElasticNet:
 
 
 class Lasso(ElasticNet):
-    """lam |b|_1. See `ElasticNet` for the arguments."""
+    """The penalty lam |b|_1, for a model's `penalty`. It sets some terms to exactly zero.
+
+    Args:
+        lam: the penalty's level: a number, a grid, or None for a path of 100 levels.
+        standardize: whether each coefficient is penalised times its column's standard deviation.
+        exclude: terms to leave unpenalised. An intercept always is.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, penalty=Lasso([300, 10]))
+        >>> model.fit().params[:, "income"].round(2).to_dict()
+        {300.0: 0.0, 10.0: 0.47}
+    """
 
     def __init__(
         self, lam: Any = None, *, standardize: bool = True, exclude: Sequence[str] = ()
@@ -89,7 +110,20 @@ class Lasso(ElasticNet):
 
 
 class Ridge(ElasticNet):
-    """lam |b|^2 / 2. See `ElasticNet` for the arguments."""
+    """The penalty lam |b|^2 / 2, for a model's `penalty`.
+
+    Args:
+        lam: the penalty's level: a number, a grid, or None for a path of 100 levels.
+        standardize: whether each coefficient is penalised times its column's standard deviation.
+        exclude: terms to leave unpenalised. An intercept always is.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, penalty=Ridge(1))
+        >>> model.fit().params.round(2)["income"].item()
+        0.24
+    """
 
     def __init__(
         self, lam: Any = None, *, standardize: bool = True, exclude: Sequence[str] = ()
@@ -98,9 +132,18 @@ class Ridge(ElasticNet):
 
 
 class Penalty:
-    """lam * function(theta), for any twice differentiable torch function that gives one number.
+    """Your own penalty, lam * function(theta), for a model's `penalty`.
 
-    The function sees the whole of theta, intercept included, on its original scale.
+    Args:
+        function: a twice differentiable torch function that gives one number. It sees the whole of
+            theta, intercept included, on its original scale.
+        lam: a number or a grid.
+
+    Examples:
+        >>> import gms
+        >>> towards_ten = Penalty(lambda theta: (theta[0] - 10) ** 2 / 2, lam=1)
+        >>> gms.Model([1, 1], [1, 3], penalty=towards_ten).fit().params.round(6).tolist()
+        [6.0]
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor], lam: Any) -> None:

@@ -58,10 +58,26 @@ def blb(
     variance is the subsets' average.
 
     Args:
-        gamma, size: a subset has n^gamma rows or clusters, or `size`. By default gamma is 0.7,
-            raised to give 20 for each term and to keep enough rows of rare levels.
-        n_subsets: by default enough that their choice moves no standard error by more than
-            about 2.5%. They do not overlap until the data are used up.
+        model: a `gms.Model`.
+        n_draws: the resamples of each subset.
+        gamma: a subset has n^gamma rows or clusters. By default gamma is 0.7, raised to give 20 for
+            each term and to keep enough rows of rare levels.
+        size: a subset's size, in place of `gamma`.
+        n_subsets: by default enough that their choice moves no standard error by more than about
+            2.5%. They do not overlap until the data are used up.
+        seed: repeats the result. By default a fresh one is drawn.
+        executor: a `concurrent.futures` executor or a Dask `Client` to share the work among.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        Draws, with `conf_int`, `pvalues`, `summary` and `plot`.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> blb(model, 50, seed=0).se.round(3)["disea"].item()
+        0.006
     """
     BLB_NEEDS.check(model)
     subsets = _Subsets(model, gamma, size, as_seed(seed))
@@ -89,9 +105,29 @@ def subsampling(
 ) -> Draws:
     """Refits on b rows or clusters drawn without replacement, scaled by sqrt(b / (n - b)).
 
-    `gamma` and `size` give b, as in `blb`. The scaling assumes that errors fall as the root of n.
-    With `residuals=True` it is the SRB paper's comparison instead: a residual bootstrap on one
-    subset of b rows, passed through its pivot.
+    The scaling assumes that errors fall as the root of n.
+
+    Args:
+        model: a `gms.Model`.
+        n_draws: the number of draws.
+        gamma: a subset has n^gamma rows or clusters. By default gamma is 0.7, raised to give 20 for
+            each term and to keep enough rows of rare levels.
+        size: a subset's size, in place of `gamma`.
+        residuals: whether to run the SRB paper's comparison instead: a residual bootstrap on one
+            subset of b rows, passed through its pivot.
+        seed: repeats the result. By default a fresh one is drawn.
+        executor: a `concurrent.futures` executor or a Dask `Client` to share the work among.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        Draws, with `conf_int`, `pvalues`, `summary` and `plot`.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> subsampling(model, 300, seed=0).se.round(3)["disea"].item()
+        0.006
     """
     SUBSAMPLING_NEEDS.check(model)
     n_draws = check_draws("n_draws", n_draws, model)

@@ -33,14 +33,29 @@ def compare(
     level: float = 0.95,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """A row for each method that applies, with its time and its distance from the exact bootstrap.
+    """Run every method that applies, beside the exact bootstrap.
 
-    Columns are `seconds`, after the full-data fit; `se_ratio` and `width_ratio`, averaged over
-    terms; `worst_se_error`, relative; `distance`, the mean gap between interval ends in standard
-    errors; and `note`, for any warnings. The row "exact bootstrap, again" shows how much of a gap
-    is Monte Carlo noise. `table.attrs["skipped"]` says why the other methods are absent.
+    Args:
+        model: a `gms.Model`.
+        generator: that model's generator, to be compared too.
+        n_draws: the number of draws. ARM-B and subsampling take a fifth of them, and BLB a tenth
+            for each subset.
+        level: the confidence level.
+        seed: repeats the result. By default a fresh one is drawn.
 
-    ARM-B and subsampling take a fifth of `n_draws`, and BLB a tenth for each subset.
+    Returns:
+        A table with a row for each method. Its columns are `seconds`, after the full-data fit;
+        `se_ratio` and `width_ratio`, averaged over terms; `worst_se_error`, relative; `distance`,
+        the mean gap between interval ends in standard errors; and `note`, for any warnings. The row
+        "exact bootstrap, again" shows how much of a gap is Monte Carlo noise.
+        `table.attrs["skipped"]` says why the other methods are absent.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, cluster=data.index // 2)
+        >>> list(compare(model, n_draws=200, seed=0).index[:3])
+        ['exact bootstrap', 'exact bootstrap, again', 'sandwich']
     """
     check_level(level)
     if not isinstance(model, Model):
@@ -78,7 +93,21 @@ def compare(
 
 
 def plot_comparison(table: pd.DataFrame) -> "Figure":
-    """Each method's time, width and distance, from `compare`'s table. Needs matplotlib."""
+    """Draw each method's time, width and distance. Needs matplotlib.
+
+    Args:
+        table: from `compare`.
+
+    Returns:
+        A matplotlib figure.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, cluster=data.index // 2)
+        >>> len(plot_comparison(compare(model, n_draws=200, seed=0)).axes)
+        3
+    """
     figure, grid = panels(3, size=(3.2, 1.2 + 0.28 * len(table)), sharey=True)
     labels = {
         "seconds": "seconds",

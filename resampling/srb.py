@@ -43,6 +43,22 @@ def residual_bootstrap(
     For least squares that step is the exact refit. Residuals are divided by the root of one
     minus their leverage, and centred. They must be exchangeable, and a warning says when the
     sandwich suggests that they are not.
+
+    Args:
+        model: a `gms.Model`.
+        n_draws: the number of draws.
+        seed: repeats the result. By default a fresh one is drawn.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        Draws, with `conf_int`, `pvalues`, `summary` and `plot`.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> residual_bootstrap(model, seed=0).se.round(3)["disea"].item()
+        0.006
     """
     NEEDS.check(model)
     n_draws, seed, step = check_draws("n_draws", n_draws, model), as_seed(seed), OneStep.of(model)
@@ -64,11 +80,26 @@ def srb(
     """The residual bootstrap with b residuals a draw, repeated down the shuffled rows.
 
     Args:
-        gamma, size, gain: b is n^gamma; or `size`; or what makes the work `gain` times less than
-            the residual bootstrap's, n (1 / gain - 1 / n_draws). By default gamma is 0.7, raised
-            to give four residuals for each term.
-        pivot: whether to give the draws the residual bootstrap's covariance. False is the
-            paper's equation 17, which overstates the variance for any uncentred column.
+        model: a `gms.Model`.
+        n_draws: the number of draws.
+        gamma: b is n^gamma. By default gamma is 0.7, raised to give four residuals for each term.
+        size: b itself, in place of `gamma`.
+        gain: or how many times less work to do than the residual bootstrap: b is then n (1 / gain -
+            1 / n_draws).
+        pivot: whether to give the draws the residual bootstrap's covariance. False is the paper's
+            equation 17, which overstates the variance for any uncentred column.
+        seed: repeats the result. By default a fresh one is drawn.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        Draws, with `conf_int`, `pvalues`, `summary` and `plot`.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> srb(model, seed=0).se.round(3)["disea"].item()
+        0.006
     """
     SRB_NEEDS.check(model)
     n_draws, seed = check_draws("n_draws", n_draws, model), as_seed(seed)

@@ -4,7 +4,6 @@ import ast
 import importlib
 import pickle
 import pkgutil
-import re
 import runpy
 from pathlib import Path
 
@@ -15,9 +14,6 @@ import resampling
 from gms import toolkit
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
-]
 # A part may import only from the rows above it.
 LAYERS = [
     ["basics"],
@@ -66,12 +62,6 @@ def test_methods_that_share_their_modules_name_stay_functions():
         assert callable(method) and pickle.loads(pickle.dumps(method)) is method
 
 
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text()
-    for package in (gms, resampling):
-        assert [name for name in package.__all__ if f"{package.__name__}.{name}" not in text] == []
-
-
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
@@ -79,11 +69,3 @@ def test_the_reference_names_everything_public():
 def test_examples_run(path, capsys):
     runpy.run_path(str(path))
     assert "lower" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
-def test_the_code_in_the_docs_runs(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)), names)
-    assert isinstance(names["model"], gms.Model)

@@ -11,31 +11,86 @@ T = TypeVar("T")
 
 
 class InputError(ValueError):
-    """The data or the options cannot give an answer."""
+    """The data or the options cannot give an answer. The message names the cause and a remedy.
+
+    Examples:
+        >>> import gms
+        >>> gms.Model([1, 1], [2, 3], loss='cubic')
+        Traceback (most recent call last):
+        gms.basics.errors.InputError: loss must be one of ...
+    """
 
 
 class SeparationError(InputError):
-    """The loss has no finite, unique minimum."""
+    """The loss has no finite, unique minimum, as when a term predicts the outcome perfectly.
+
+    Examples:
+        >>> import gms
+        >>> gms.Model([-2, -1, 1, 2], [0, 0, 1, 1], loss='logistic').fit()
+        Traceback (most recent call last):
+        gms.basics.errors.SeparationError: ...
+    """
 
 
 class ConvergenceError(InputError):
-    """A fit or a training run did not converge."""
+    """A fit or a training run did not converge.
+
+    Examples:
+        >>> import gms
+        >>> gms.Model.from_loss(lambda b, y: (b * y) ** 2 * -1, [[1.0, 2]], start=[0]).fit()
+        Traceback (most recent call last):
+        gms.basics.errors.ConvergenceError: ...
+    """
 
 
 class FileFormatError(InputError):
-    """A generator file is damaged, foreign or too new."""
+    """A generator file is damaged, foreign or too new.
+
+    Examples:
+        >>> import gms
+        >>> gms.load(gms.__file__)
+        Traceback (most recent call last):
+        gms.basics.errors.FileFormatError: ... is not a generator file, ...
+    """
 
 
 class StatisticalWarning(UserWarning):
-    """There is an answer, and a reason to doubt it."""
+    """There is an answer, and a reason to doubt it. A filter can make that an error.
+
+    Examples:
+        >>> import gms, warnings
+        >>> with warnings.catch_warnings(action='error', category=gms.StatisticalWarning):
+        ...     gms.Model([1, 1, 1], [2, 3, 7]).fit().conf_int(0.05)
+        Traceback (most recent call last):
+        gms.basics.errors.StatisticalWarning: level=0.05 is a 5.0% interval. ...
+    """
 
 
 class ConvergenceWarning(StatisticalWarning):
-    """Some weight vectors have no estimate."""
+    """Some weight vectors have no estimate. Their draws are counted and left out.
+
+    Examples:
+        >>> import gms, warnings
+        >>> with warnings.catch_warnings(action='error', category=gms.ConvergenceWarning):
+        ...     gms.Model([[1, 0], [1, 1], [1, 2]], [1, 3, 8]).solve([[1, 0, 0]])
+        Traceback (most recent call last):
+        gms.basics.errors.ConvergenceWarning: 1 of 1 weight vectors ...
+    """
 
 
 class AccuracyWarning(StatisticalWarning):
-    """A generator is too far from the exact solver to trust."""
+    """A generator is too far from the exact solver to trust.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> generator = gms.train(model, max_steps=1, seed=0)
+        >>> import numpy as np, warnings
+        >>> with warnings.catch_warnings(action='error', category=gms.AccuracyWarning):
+        ...     generator(np.eye(100))
+        Traceback (most recent call last):
+        gms.basics.errors.AccuracyWarning: These weights have variance ...
+    """
 
 
 class Message(str):

@@ -16,8 +16,12 @@ def rand_hie() -> pd.DataFrame:
     and Trivedi, *Microeconometrics: Methods and Applications* (2005), as statsmodels ships it.
     `mdvis` counts visits to a doctor and `zper` identifies the person.
 
-    >>> rand_hie().shape
-    (20190, 45)
+    Returns:
+        The table.
+
+    Examples:
+        >>> rand_hie().shape
+        (20190, 45)
     """
     return _read("rand_hie")
 
@@ -27,8 +31,12 @@ def engel() -> pd.DataFrame:
 
     In the public domain. Used by Koenker and Bassett (1982), and taken as statsmodels ships it.
 
-    >>> list(engel().columns)
-    ['income', 'foodexp']
+    Returns:
+        The table.
+
+    Examples:
+        >>> list(engel().columns)
+        ['income', 'foodexp']
     """
     return _read("engel")
 

@@ -15,13 +15,23 @@ MAX_EXACT_ITEMS = 20
 def simulate_ising(
     matrix: Any, n_rows: int, *, n_sweeps: int = 200, seed: Any = None
 ) -> pd.DataFrame:
-    """0/1 items from a symmetric matrix of edges, with the intercepts on its diagonal.
+    """Yes/no answers from an Ising network.
 
     Up to 20 items are drawn from their exact distribution. With more, each row is its own Gibbs
-    sampler of `n_sweeps` sweeps, which strong edges may need more of.
+    sampler.
 
-    >>> simulate_ising([[0, 1], [1, 0]], 5, seed=0).shape
-    (5, 2)
+    Args:
+        matrix: the symmetric matrix of edges, with the intercepts on its diagonal.
+        n_rows: the number of people.
+        n_sweeps: of the Gibbs sampler. Strong edges may need more.
+        seed: repeats the result. By default a fresh one is drawn.
+
+    Returns:
+        A table of 0 and 1, with a column for each item.
+
+    Examples:
+        >>> simulate_ising([[0, 1], [1, 0]], 5, seed=0).shape
+        (5, 2)
     """
     values, rng = np.array(matrix, dtype=float), np.random.default_rng(seed)
     square = values.ndim == 2 and values.shape[0] == values.shape[1]
@@ -54,10 +64,25 @@ def simulate_frailty(
     structure: str = "exchangeable",
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Poisson counts with gamma frailties of variance `xi` and correlation `rho`.
+    """Poisson counts with correlated gamma frailties.
 
     A frailty is the mean of 2/xi squared normals whose correlation is sqrt(rho). Drawing it as a
     noncentral chi-square lets 2/xi be any number.
+
+    Args:
+        log_rates: the log of each item's mean.
+        n_rows: the number of people.
+        rho: the frailties' correlation.
+        xi: their variance.
+        structure: "exchangeable", or "autoregressive" for rho^lag.
+        seed: repeats the result. By default a fresh one is drawn.
+
+    Returns:
+        A table of counts, with a column for each item.
+
+    Examples:
+        >>> simulate_frailty([0, 1], 5, rho=0.5, xi=0.5, seed=0).shape
+        (5, 2)
     """
     check_choice("structure", structure, ("exchangeable", "autoregressive"))
     rates, rng = np.exp(np.array(log_rates, dtype=float)), np.random.default_rng(seed)

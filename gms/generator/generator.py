@@ -41,6 +41,14 @@ class Generator(Portable):
 
     Attributes:
         model: the model that it stands for, or None if it was loaded without one.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> generator = gms.train(model, max_steps=50, seed=0)
+        >>> import numpy as np
+        >>> generator(np.ones(generator.n_groups)).round(2)[1].item()
+        0.49
     """
 
     def __init__(
@@ -50,6 +58,7 @@ class Generator(Portable):
 
     @property
     def report(self) -> Report:
+        """Its measured accuracy, and after how many draws its training pays off."""
         return self._state.report
 
     @property
@@ -59,6 +68,7 @@ class Generator(Portable):
 
     @property
     def n_groups(self) -> int:
+        """How many subgroups of rows get a weight each."""
         return self._state.domain.groups.size
 
     @property
@@ -68,17 +78,26 @@ class Generator(Portable):
 
     @property
     def terms(self) -> list[str]:
+        """The names of the parameters."""
         return list(self._state.description.terms)
 
     @property
     def scheme(self) -> str:
+        """The name of the weights that it was trained on."""
         return self._state.domain.scheme.name
 
     def __call__(self, alpha: Any, lam: Any = None, eta: Any = None, *, raw: bool = False) -> Any:
-        """Estimates, (B, p), for (B, n_groups) weights like those that it was trained on.
+        """Estimates for weights of your own.
 
-        `lam` and `eta` are one value, or one for each weight vector, anywhere within the grid.
-        `raw=True` skips the correction. Tensors in give tensors out, and anything else NumPy.
+        Args:
+            alpha: (B, n_groups) weights, like those that it was trained on.
+            lam: on a grid, the penalty's level, anywhere within its range: one value, or one for
+                each weight vector.
+            eta: likewise the loss's own parameter, such as the quantile.
+            raw: whether to skip the correction.
+
+        Returns:
+            (B, p) estimates: a tensor for a tensor, and else an array.
         """
         emulator, grid = self._state.emulator, self._state.description.grid
         weights = as_weight_batch(alpha, self.n_groups, "subgroup")
@@ -89,12 +108,27 @@ class Generator(Portable):
         return like_weights(emulator.estimates(weights, setting, raw), alpha)
 
     def to(self, device: Device) -> "Generator":
-        """The same generator, drawing on another device."""
+        """The same generator on another device.
+
+        Args:
+            device: where it draws, such as "cuda".
+
+        Returns:
+            A new generator.
+        """
         emulator = self._state.emulator.to(as_device(device))
         return Generator(replace(self._state, emulator=emulator), self.model, writes=self._writes)
 
     def validate(self, n_draws: int | None = None, *, seed: Any = None) -> Report:
-        """Measure the accuracy on fresh exact solves, and keep the result as `report`."""
+        """Measure the accuracy on fresh exact solves. It needs the model.
+
+        Args:
+            n_draws: how many solves. By default 100 to 1,200, by their cost.
+            seed: repeats the result. By default a fresh one is drawn.
+
+        Returns:
+            The new `report`, which is also kept.
+        """
         state, old = self._state, self.report
         n_draws = None if n_draws is None else check_count("n_draws", n_draws, least=2)
         check_memory(n_draws or 0, self.n_groups + len(old.terms))
@@ -111,6 +145,9 @@ class Generator(Portable):
         """Write one file, with no data rows. An old file is replaced whole or not at all.
 
         Every rank of a distributed run ends with the same generator, and only the first writes.
+
+        Args:
+            path: the file, whose name usually ends in .gms.
         """
         if self._writes:
             storage.save(self._state, path)
@@ -135,6 +172,7 @@ class Generator(Portable):
         return self.report.plot()
 
     def warn_if_untrusted(self) -> None:
+        """Give the report's concerns as a warning. Internal."""
         if concerns := self.report.concerns:
             message = "This generator is not accurate enough to trust."
             for concern in concerns:  # str.join would lose the command's wording
@@ -182,10 +220,25 @@ class Generator(Portable):
 
 
 def load(path: str | PathLike[str], *, model: Model | None = None) -> Generator:
-    """Open a saved generator. Drawing from it needs no data, and runs no stored code.
+    """Open a saved generator. That needs no data, and runs no stored code.
 
-    With `model`, check that it is the generator's own problem and attach it, which `polish=`,
-    `validate` and cross-validation need.
+    Args:
+        path: a file from `Generator.save`.
+        model: the generator's own model, which is checked and attached. `polish=`, `validate` and
+            cross-validation need it.
+
+    Returns:
+        The generator.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> generator = gms.train(model, max_steps=50, seed=0)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     generator.save(f"{folder}/engel.gms")
+        ...     load(f"{folder}/engel.gms").terms
+        ['Intercept', 'income']
     """
     state = storage.load(path)
     if model is not None:

@@ -16,11 +16,12 @@ class Cox:
     Args:
         ties: "efron" or "breslow", the approximation for events at the same time.
 
-    >>> import gms
-    >>> rows = {"time": [1, 2, 2, 3, 4], "event": [1, 1, 1, 0, 1], "x": [1, 0, 1, 1, 0]}
-    >>> model = gms.Model.from_formula("Surv(time, event) ~ x", rows, loss=Cox(ties="breslow"))
-    >>> model.fit().params.round(3).tolist()
-    [0.564]
+    Examples:
+        >>> import gms
+        >>> rows = {"time": [1, 2, 2, 3, 4], "event": [1, 1, 1, 0, 1], "x": [1, 0, 1, 1, 0]}
+        >>> model = gms.Model.from_formula("Surv(time, event) ~ x", rows, loss=Cox(ties="breslow"))
+        >>> model.fit().params.round(3).tolist()
+        [0.564]
     """
 
     ties: str = "efron"

@@ -173,10 +173,11 @@ class NegativeBinomial(_LogLink):
     Args:
         alpha: a known value or a grid of them. By default it is estimated, as the last term.
 
-    >>> import gms
-    >>> model = gms.Model([1] * 6, [0, 0, 1, 2, 5, 10], loss=NegativeBinomial())
-    >>> model.fit().params.round(2).to_dict()
-    {'x0': 1.1, 'alpha': 1.52}
+    Examples:
+        >>> import gms
+        >>> model = gms.Model([1] * 6, [0, 0, 1, 2, 5, 10], loss=NegativeBinomial())
+        >>> model.fit().params.round(2).to_dict()
+        {'x0': 1.1, 'alpha': 1.52}
     """
 
     name = "negative binomial"

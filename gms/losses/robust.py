@@ -16,9 +16,19 @@ SPARE_INLIERS = 20
 
 
 class Huber(Loss):
-    """r^2 / 2 for a residual within `delta`, and delta (|r| - delta / 2) beyond.
+    """Huber's robust loss, for a model's `loss`.
 
-    `delta` is a number or a grid, in the response's units: no scale is estimated.
+    It is r^2 / 2 for a residual r within `delta`, and delta (|r| - delta / 2) beyond.
+
+    Args:
+        delta: a number or a grid, in the response's units. No scale is estimated.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, loss=Huber(100))
+        >>> model.fit().params.round(2)["income"].item()
+        0.54
     """
 
     name = "Huber"
@@ -50,7 +60,18 @@ class Huber(Loss):
 
 
 class Quantile(Loss):
-    """The check loss r (q - [r < 0]) of the residual r. `q` is a number or a grid."""
+    """Quantile regression, for a model's `loss`: the check loss r (q - [r < 0]) of a residual r.
+
+    Args:
+        q: a quantile between 0 and 1, or a grid of them.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, loss=Quantile([0.1, 0.9]))
+        >>> model.fit().params[:, "income"].round(2).to_dict()
+        {0.1: 0.4, 0.9: 0.69}
+    """
 
     name = "quantile"
     eta_range = (0.0, 1.0)

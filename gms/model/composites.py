@@ -42,11 +42,16 @@ def ising(
         items: the columns to use. By default, all that no other option names.
         component_weights: one for each item.
         penalty: on the pairs alone, which are not standardised.
-        sampling: `weights`, `cluster`, `strata` and the other sampling options of `Model`.
+        device: where batches are solved, such as "cuda".
+        **sampling: `weights`, `cluster`, `strata` and the other sampling options of `Model`.
 
-    >>> table = {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "n": [4, 1, 1, 4]}
-    >>> ising(table, frequency="n").fit().params.round(3).to_dict()
-    {'a': -1.386, 'b': -1.386, 'a:b': 2.773}
+    Returns:
+        A model, whose edges `gms.Network` reads.
+
+    Examples:
+        >>> table = {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "n": [4, 1, 1, 4]}
+        >>> ising(table, frequency="n").fit().params.round(3).to_dict()
+        {'a': -1.386, 'b': -1.386, 'a:b': 2.773}
     """
     table, sample, rows, reader = read_items(data, items, SamplingOptions.of(sampling))
     names = reader.names
@@ -84,14 +89,27 @@ def gamma_frailty(
 ) -> Model:
     """Poisson counts whose rates are multiplied by correlated gamma frailties with mean one.
 
-    Its components are the pairs of items. Terms are each item's log rate, the frailties'
-    correlation "rho" and their variance "xi". The other options are those of `ising`.
+    Its components are the pairs of items.
 
     Args:
-        structure: "exchangeable", or "autoregressive" for a correlation of rho^lag between
-            columns that are `lag` apart.
+        data: a table of counts, with a column for each item. Incomplete rows are dropped.
+        structure: "exchangeable", or "autoregressive" for a correlation of rho^lag between columns
+            that are `lag` apart.
         max_lag: leave out pairs that are further apart.
+        items: the columns to use. By default, all that no other option names.
         component_weights: one for each pair in use, in the order a:b, a:c, ..., b:c, ...
+        device: where batches are solved, such as "cuda".
+        **sampling: `weights`, `cluster`, `strata` and the other sampling options of `Model`.
+
+    Returns:
+        A model. Its terms are each item's log rate, the frailties' correlation "rho" and their
+        variance "xi".
+
+    Examples:
+        >>> import gms
+        >>> counts = gms.datasets.simulate_frailty([0, 1], 500, rho=0.5, xi=0.5, seed=0)
+        >>> gamma_frailty(counts).terms[-2:]
+        ['rho', 'xi']
     """
     check_choice("structure", structure, ("exchangeable", "autoregressive"))
     table, sample, rows, reader = read_items(data, items, SamplingOptions.of(sampling))

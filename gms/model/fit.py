@@ -22,10 +22,17 @@ from gms.weight_map import Description
 
 
 class Fit(Estimate):
-    """`params` and `se` are Series by term, or by (lam, eta, term) where there is a grid.
+    """The estimate on the full data, with large-sample inference. `model.fit()` makes it.
 
-    `se` is the sandwich's, clustered if the model is, with no small-sample factor. The methods
-    take another covariance as `kind`.
+    `params` and `se` are Series by term, or by (lam, eta, term) where there is a grid. `se` is the
+    sandwich's, clustered if the model is, with no small-sample factor. The methods take another
+    covariance as `kind`.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> model.fit().conf_int(kind="HC3").round(2).loc["income"].tolist()
+        [0.35, 0.62]
     """
 
     def __init__(
@@ -51,6 +58,12 @@ class Fit(Estimate):
         case. With clusters an HC kind gives the CR kind, except that HC1 has Stata's factor.
         Their intervals are Student's: with Bell and McCaffrey's degrees of freedom for HC2 and
         CR2, and else with n - p, or the clusters less one.
+
+        Args:
+            kind: one of the names above.
+
+        Returns:
+            A table with a row and a column for each estimate.
         """
         if not isinstance(fit := self._with(kind), Fit):
             return fit.cov()
@@ -65,7 +78,19 @@ class Fit(Estimate):
         simultaneous: bool | str = False,
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
-        """Wald intervals, or "profile" likelihood ones. Simultaneous ones are Bonferroni's."""
+        """Confidence intervals.
+
+        Args:
+            level: the confidence level.
+            method: "wald", or "profile" for profile-likelihood intervals.
+            kind: the covariance, as for `cov`.
+            simultaneous: True for Bonferroni's intervals over all terms; "eta" or "lam" along that
+                grid.
+            alternative: "two-sided"; "greater" for a lower bound alone; or "less" for an upper one.
+
+        Returns:
+            A table with the columns `lower` and `upper`.
+        """
         check_choice("method", method := lowered(method), ("wald", "profile"))
         fit = self._with(kind)
         if method == "profile" and not isinstance(fit, Fit):
@@ -76,13 +101,31 @@ class Fit(Estimate):
         return self._intervals(ends, alternative)
 
     def pvalues(self, null: Any = 0.0, *, kind: str = "sandwich", **options: Any) -> pd.Series:
-        """Wald tests. The options are `alternative`, and `adjust` ("holm" or "bonferroni")."""
+        """Wald tests.
+
+        Args:
+            null: the value under the null hypothesis: a number, or one for each estimate.
+            kind: the covariance, as for `cov`.
+            **options: `alternative`, as for `conf_int`; and `adjust`, "holm" or "bonferroni".
+
+        Returns:
+            A p-value for each estimate.
+        """
         pvalues = Estimate.pvalues(self._with(kind), null, **options)
         self._check_clusters(kind)
         return pvalues
 
     def contrast(self, weights: Any, *, kind: str = "sandwich") -> Estimate:
-        """Linear combinations of the terms, given as for `Draws.contrast`."""
+        """Linear combinations of the terms.
+
+        Args:
+            weights: a vector; a matrix with a row for each contrast; or either by name, as a dict,
+                Series or DataFrame in which terms that are left out count as zero.
+            kind: the covariance, as for `cov`.
+
+        Returns:
+            An estimate, with its own intervals and tests.
+        """
         return Estimate.contrast(self._with(kind), weights)
 
     def predict(
@@ -94,7 +137,19 @@ class Fit(Estimate):
         times: Any = None,
         kind: str = "sandwich",
     ) -> Estimate:
-        """The fitted mean (or quantile) at new rows, which are given as for `Draws.predict`."""
+        """The fitted mean, quantile, chances or survival at new rows.
+
+        Args:
+            new_rows: for a formula model, a table of raw columns; and else a design matrix. With a
+                lag in the formula, the first rows only supply it.
+            scale: "response", or "link" for the linear predictor.
+            offset: for a model that has one, the new rows': values, or a column's name.
+            times: for a Cox model, the times at which to give the chance of surviving.
+            kind: the covariance, as for `cov`.
+
+        Returns:
+            An estimate, whose intervals are made on the link scale.
+        """
         fit, description = self._with(kind), self._description
         if times is not None:
             if fit is not self:
@@ -110,7 +165,15 @@ class Fit(Estimate):
         return with_baseline(self._solver, self._covariance, baseline), baseline.description
 
     def summary(self, level: float = 0.95, *, kind: str = "sandwich") -> Summary:
-        """The table of estimates, standard errors, intervals and p-values."""
+        """The table of estimates, standard errors, intervals and p-values.
+
+        Args:
+            level: the confidence level.
+            kind: the covariance, as for `cov`.
+
+        Returns:
+            Text with the numbers in `table`, and `to_latex`, `to_markdown` and `to_html`.
+        """
         if not isinstance(fit := self._with(kind), Fit):  # a Fit's own conf_int does this
             self._check_clusters(kind)
         return Estimate.summary(fit, level)

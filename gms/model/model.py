@@ -40,7 +40,11 @@ from gms.weights.schemes import SchemeLike
 
 
 class Model(Portable):
-    """theta(w) = argmin sum_i w_i loss(theta; row_i) / sum_i w_i + lam penalty(theta).
+    """A weighted M-estimator: a loss on rows of data, and how those rows were sampled.
+
+    For row weights w, its estimate is
+
+        theta(w) = argmin sum_i w_i loss(theta; row_i) / sum_i w_i + lam penalty(theta)
 
     Args:
         X: the (n, p) design as an array, tensor or table. No intercept is added.
@@ -52,8 +56,8 @@ class Model(Portable):
         frequency: counts of identical rows, which give the answer of the expanded table.
         offset: added to the linear predictor.
         trials: for grouped binomial data, the number of trials whose successes y counts.
-        absorb: for a linear or Poisson loss, one or more columns of labels whose fixed effects
-            are fitted but are not terms. X must then have no intercept.
+        absorb: for a linear or Poisson loss, one or more columns of labels whose fixed effects are
+            fitted but are not terms. X must then have no intercept.
         cluster: labels of rows that are resampled together, or two columns of them for two ways.
         strata: labels within which units were sampled, and are resampled. A cluster label that
             occurs in several strata is a different cluster in each.
@@ -65,11 +69,12 @@ class Model(Portable):
         replicates: a survey's published replicate weights, as a `Replicates`.
         device: where batches are solved. By default, X's device.
 
-    >>> model = Model([[1, 0], [1, 1], [1, 2]], [1, 3, 8])
-    >>> model.fit().params.round(2).tolist()
-    [0.5, 3.5]
-    >>> model.solve([[1, 1, 0]]).round(2).tolist()
-    [[1.0, 2.0]]
+    Examples:
+        >>> model = Model([[1, 0], [1, 1], [1, 2]], [1, 3, 8])
+        >>> model.fit().params.round(2).tolist()
+        [0.5, 3.5]
+        >>> model.solve([[1, 1, 0]]).round(2).tolist()
+        [[1.0, 2.0]]
     """
 
     def __init__(
@@ -122,12 +127,26 @@ class Model(Portable):
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> "Model":
-        """A model from a formula such as "y ~ x + C(group)", which adds an intercept.
+        """A model from a formula and a table.
 
-        Takes the options of `Model`. `weights`, `frequency`, `offset`, `trials`, `cluster`,
-        `strata` and `fpc` may name columns, `cluster` two, and `offset` may be an expression such
-        as "log(time)". Rows with a missing value in anything that is used are dropped, and the
-        summary counts them. "y ~ x | firm + year" absorbs the effects after the bar.
+        Rows with a missing value in anything that is used are dropped, and the summary counts them.
+
+        Args:
+            formula: such as "y ~ x + C(group)", which adds an intercept. "y ~ x | firm + year"
+                absorbs the effects after the bar, and "y ~ x + [d ~ z]" makes z an instrument for
+                d.
+            data: a table from pandas, polars or Arrow, or a dict of columns.
+            **options: those of `Model`. `weights`, `frequency`, `offset`, `trials`, `cluster`,
+                `strata` and `fpc` may name columns, `cluster` two, and `offset` may be an
+                expression such as "log(time)".
+
+        Returns:
+            The model.
+
+        Examples:
+            >>> table = {'x': [0, 1, 2], 'y': [1, 3, 8]}
+            >>> Model.from_formula('y ~ x', table).fit().params.round(2).to_dict()
+            {'Intercept': 0.5, 'x': 3.5}
         """
         # Imported here, so that drawing from a saved generator does not wait for formulaic.
         from formulaic.utils.context import capture_context
@@ -155,15 +174,33 @@ class Model(Portable):
         replicates: Any = None,
         device: Device | None = None,
     ) -> "Model":
-        """A model from a smooth torch loss: `function(theta, *data)` gives one loss per row.
+        """A model from your own smooth loss.
 
-        `data` is a tuple of arrays with the same rows. If the first has a column for each
-        parameter, a penalty treats it as the design: it is what `standardize` scales by, and
-        its constant columns are not penalised.
+        Args:
+            function: `function(theta, *data)`, in torch, gives one loss for each row.
+            data: a tuple of arrays with the same rows. If the first has a column for each
+                parameter, a penalty treats it as the design: it is what `standardize` scales by,
+                and its constant columns are not penalised.
+            start: the parameters' starting values.
+            terms: their names.
+            penalty: a `Lasso`, `Ridge`, `ElasticNet` or `Penalty`.
+            weights: sampling weights, whose scale does not matter.
+            frequency: counts of identical rows.
+            cluster: labels of rows that are resampled together.
+            strata: labels within which units were sampled.
+            block: for a time series, how many consecutive rows to resample together.
+            fpc: a finite-population correction, as for `Model`.
+            lonely: the treatment of a stratum with one unit, as for `Model`.
+            replicates: a survey's replicate weights, as a `Replicates`.
+            device: where batches are solved. By default, where the data or `start` lie.
 
-        >>> model = Model.from_loss(lambda mean, y: (y - mean) ** 2, ([1.0, 2, 6],), start=[0])
-        >>> model.fit().params.round(6).tolist()
-        [3.0]
+        Returns:
+            The model.
+
+        Examples:
+            >>> model = Model.from_loss(lambda mean, y: (y - mean) ** 2, ([1.0, 2, 6],), start=[0])
+            >>> model.fit().params.round(6).tolist()
+            [3.0]
         """
         options = SamplingOptions(
             weights, frequency, cluster, strata, block, fpc, lonely, replicates
@@ -220,16 +257,25 @@ class Model(Portable):
         component_weights: Any = None,
         **options: Any,
     ) -> "Model":
-        """A composite model, whose loss for a row is a weighted sum of `n_components` parts.
+        """A composite model, whose loss for a row is a weighted sum of parts.
 
-        `function(theta, k, *data)` gets rows of the data and, in `k`, a component's number for
-        each. It gives that component's loss for each row. The options are `from_loss`'s.
+        Args:
+            function: `function(theta, k, *data)` gets rows of the data and, in `k`, a component's
+                number for each. It gives that component's loss for each row.
+            data: a tuple of arrays with the same rows.
+            n_components: how many parts each row's loss has.
+            component_weights: one for each part. By default they are equal.
+            **options: `start` and the other options of `from_loss`.
 
-        >>> def squares(mean, k, table):
-        ...     return (table.gather(1, k[:, None])[:, 0] - mean) ** 2
-        >>> model = Model.from_components(squares, ([[1.0, 2], [4, 9]],), 2, start=[0])
-        >>> model.fit().params.round(6).tolist()
-        [4.0]
+        Returns:
+            The model.
+
+        Examples:
+            >>> def squares(mean, k, table):
+            ...     return (table.gather(1, k[:, None])[:, 0] - mean) ** 2
+            >>> model = Model.from_components(squares, ([[1.0, 2], [4, 9]],), 2, start=[0])
+            >>> model.fit().params.round(6).tolist()
+            [4.0]
         """
         count = check_count("n_components", n_components)
         weights = items.component_weights(component_weights, range(count), "component")
@@ -261,6 +307,7 @@ class Model(Portable):
 
     @property
     def terms(self) -> list[str]:
+        """The names of the parameters."""
         return list(self.description.terms)
 
     @property
@@ -269,7 +316,14 @@ class Model(Portable):
         return self.problem.objective.n_rows
 
     def to(self, device: Device) -> "Model":
-        """The same model, solved on another device."""
+        """The same model on another device.
+
+        Args:
+            device: where batches are solved, such as "cuda".
+
+        Returns:
+            The model. If your own function cannot run there, it stays, with a warning.
+        """
         problem, device = self.problem, as_device(device)
         if device == problem.device or (moved := problem.to(device)) is problem:
             return self
@@ -278,19 +332,29 @@ class Model(Portable):
         return twin
 
     def fit(self) -> Fit:
-        """The estimate on the full data, at every grid point."""
+        """Estimate the model on the full data, at every grid point.
+
+        Returns:
+            The estimates, with sandwich standard errors.
+        """
         if self.sampling.replicates:
             return ReplicateFit(self.weight_map())
         self.solver.check_fit()
         return Fit(self.solver, self.description, self.sampling)
 
     def solve(self, w: Any, lam: Any = None, eta: Any = None, *, status: bool = False) -> Any:
-        """Exact estimates, (B, p), for (B, n) row weights, which multiply the sampling weights.
+        """Exact estimates for weights of your own.
 
-        `lam` and `eta` are one value, or one for each weight vector. Tensors in give tensors
-        out, and anything else NumPy. A draw with no estimate is a row of NaN and gives a
-        warning. With `status=True` there is no warning, and a Series of each draw's outcome
-        is returned too: "converged", "not converged" or "unidentified".
+        Args:
+            w: (B, n) row weights, which multiply the sampling weights.
+            lam: on a grid, the penalty's level: one value, or one for each weight vector.
+            eta: likewise the loss's own parameter, such as the quantile.
+            status: whether to return also a Series of each draw's outcome, in place of a warning:
+                "converged", "not converged" or "unidentified".
+
+        Returns:
+            (B, p) estimates: a tensor for a tensor, and else an array. A draw with no estimate is a
+            row of NaN, and gives a warning.
         """
         w = w if self._rows is None else self._rows.in_order(w)
         weights = as_weight_batch(w, self.n_rows, "row")

@@ -39,10 +39,12 @@ class Derived(Portable, ABC):
 
     @property
     def terms(self) -> list[str]:
+        """The names of the estimates."""
         return list(self.description.terms)
 
     @property
     def n_rows(self) -> int:
+        """The rows in use."""
         return len(self.sampling.mass)
 
     @property

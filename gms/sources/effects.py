@@ -61,21 +61,22 @@ class Effects(Derived):
 
     Args:
         model: a regression. With a formula, a variable is moved in the table and encoded again, so
-            that its interactions, transforms and any offset made from it move too. From arrays,
-            a variable is a column, and moves alone. A multinomial or ordinal model has an effect on
+            that its interactions, transforms and any offset made from it move too. From arrays, a
+            variable is a column, and moves alone. A multinomial or ordinal model has an effect on
             the chance of each category.
-        variables: their names; by default all but those that only an offset reads. A number has
-            a slope. A factor, a boolean or a 0/1 column has each level compared with the first. A
+        variables: their names; by default all but those that only an offset reads. A number has a
+            slope. A factor, a boolean or a 0/1 column has each level compared with the first. A
             dict gives the values to compare instead, as in {"age": (30, 40), "smoke": None}.
         kind: how levels' average predictions are compared: "difference" or "ratio". "mean" gives
             those averages themselves.
         by: a column's name, or a label for each row, for an effect within each group.
 
-    >>> import gms
-    >>> data = gms.datasets.engel()
-    >>> model = gms.Model.from_formula("foodexp ~ log(income)", data)
-    >>> gms.bootstrap(Effects(model, ["income"]), 500, seed=0).params.round(2).to_dict()
-    {'income': 0.71}
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ log(income)", data)
+        >>> gms.bootstrap(Effects(model, ["income"]), 500, seed=0).params.round(2).to_dict()
+        {'income': 0.71}
     """
 
     def __init__(

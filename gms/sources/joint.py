@@ -35,13 +35,14 @@ class Joint(Derived):
         members: a dict from names to members, which must have the same clusters, strata and other
             sampling options but for `weights`. The term "x" of member "a" is named "a.x".
 
-    >>> import gms
-    >>> data = gms.datasets.engel()
-    >>> mean = gms.Model.from_formula("foodexp ~ income", data)
-    >>> median = gms.Model.from_formula("foodexp ~ income", data, loss=gms.Quantile(0.5))
-    >>> draws = gms.bootstrap(Joint({"mean": mean, "median": median}), 200, seed=0)
-    >>> draws.contrast({"median.income": 1, "mean.income": -1}).params.round(3).tolist()
-    [0.075]
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> mean = gms.Model.from_formula("foodexp ~ income", data)
+        >>> median = gms.Model.from_formula("foodexp ~ income", data, loss=gms.Quantile(0.5))
+        >>> draws = gms.bootstrap(Joint({"mean": mean, "median": median}), 200, seed=0)
+        >>> draws.contrast({"median.income": 1, "mean.income": -1}).params.round(3).tolist()
+        [0.075]
     """
 
     def __init__(self, members: Mapping[str, Model | Derived]) -> None:

@@ -38,24 +38,31 @@ class Statistic(Derived):
     A draw in which the function raises, or gives NaN, is counted and left out.
 
     Args:
-        function: `function(data, w)` returns a number, an array, a dict or a Series. `w` is a
-            NumPy weight for each row: the draw's, times `weights` and `frequency` as given.
-            Every step that estimates something must use it.
+        function: `function(data, w)` returns a number, an array, a dict or a Series. `w` is a NumPy
+            weight for each row: the draw's, times `weights` and `frequency` as given. Every step
+            that estimates something must use it.
         data: a table, an array, or a tuple or dict of them with the same rows. None are dropped.
         batched: `w` is a (B, n) tensor, and the function returns (B, k), or a dict of (B,). It is
             float64 unless the data are float32 tensors, and is on their device.
-        resample: `function(rows)` gets the data with rows repeated, and no weights. The scheme
-            is then multinomial. Further copies of a cluster get labels of their own.
-        weights, frequency, cluster, strata, block, fpc, lonely, replicates: as for a `Model`.
-            They may name columns of a table.
+        resample: `function(rows)` gets the data with rows repeated, and no weights. The scheme is
+            then multinomial. Further copies of a cluster get labels of their own.
+        weights: sampling weights. This and the options below may name columns of a table.
+        frequency: counts of identical rows.
+        cluster: labels of rows that are resampled together.
+        strata: labels within which units were sampled.
+        block: for a time series, how many consecutive rows to resample together.
+        fpc: a finite-population correction, as for `Model`.
+        lonely: the treatment of a stratum with one unit, as for `Model`.
+        replicates: a survey's replicate weights, as a `Replicates`.
 
-    >>> import gms
-    >>> engel = gms.datasets.engel()
-    >>> share = Statistic(lambda d, w: (w @ d["foodexp"]) / (w @ d["income"]), engel)
-    >>> gms.bootstrap(share, 1000, seed=0).se.round(2).tolist()
-    [0.01]
-    >>> Statistic(np.median, engel["income"], resample=True).params.round().tolist()
-    [884.0]
+    Examples:
+        >>> import gms
+        >>> engel = gms.datasets.engel()
+        >>> share = Statistic(lambda d, w: (w @ d["foodexp"]) / (w @ d["income"]), engel)
+        >>> gms.bootstrap(share, 1000, seed=0).se.round(2).tolist()
+        [0.01]
+        >>> Statistic(np.median, engel["income"], resample=True).params.round().tolist()
+        [884.0]
     """
 
     def __init__(

@@ -53,11 +53,12 @@ class Replicates:
         degrees: of freedom, for Student's t. By default the weights' rank less one.
         combined: False if the columns are factors that multiply the sampling weights.
 
-    >>> import gms
-    >>> table = {"y": [1, 2, 6], "r1": [0, 1.5, 1.5], "r2": [1.5, 0, 1.5], "r3": [1.5, 1.5, 0]}
-    >>> model = gms.Model.from_formula("y ~ 1", table, replicates=Replicates("r", kind="jk1"))
-    >>> gms.bootstrap(model).se.round(4).tolist()
-    [1.5275]
+    Examples:
+        >>> import gms
+        >>> table = {"y": [1, 2, 6], "r1": [0, 1.5, 1.5], "r2": [1.5, 0, 1.5], "r3": [1.5, 1.5, 0]}
+        >>> model = gms.Model.from_formula("y ~ 1", table, replicates=Replicates("r", kind="jk1"))
+        >>> gms.bootstrap(model).se.round(4).tolist()
+        [1.5275]
     """
 
     columns: Any

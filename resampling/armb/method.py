@@ -59,21 +59,30 @@ def armb(
     Their spread estimates the sandwich covariance, and intervals are normal by default.
 
     Args:
-        step: eta_0 of the schedule eta_0 (t + n/2)^-0.501, in whitened coordinates. By default
-            it is chosen from pilot chains.
+        model: a `gms.Model`.
+        n_chains: the number of chains, each of which gives one draw.
+        step: eta_0 of the schedule eta_0 (t + n/2)^-0.501, in whitened coordinates. By default it
+            is chosen from pilot chains.
         burn_in: rows that a chain takes before averaging begins.
-        chain_length: rows that it then averages: n, or more where n is small. The draws are
-            scaled to n.
+        chain_length: rows that it then averages: n, or more where n is small. The draws are scaled
+            to n.
         batch_size: rows in each step.
-        sampler: "rose", or a function `(rng, size)` that returns row numbers, or else new rows
-            as a tuple of arrays like the model's. Either changes what is estimated.
+        sampler: "rose", or a function `(rng, size)` that returns row numbers, or else new rows as a
+            tuple of arrays like the model's. Either changes what is estimated.
         preset: "paper" takes single rows with no whitening, the schedule eta_0 t^-0.501, and the
             paper's rules for the step and the burn-in. It is slow, and fails on raw columns.
+        seed: repeats the result. By default a fresh one is drawn.
+        executor: a `concurrent.futures` executor or a Dask `Client` to share the work among.
+        progress: whether to show a bar. By default, only on long work that is being watched.
 
-    >>> import gms
-    >>> model = gms.Model.from_formula("mdvis ~ idp", gms.datasets.rand_hie(), loss="poisson")
-    >>> armb(model, 100, seed=0).se.round(2)["idp"].item()
-    0.03
+    Returns:
+        Draws, with `conf_int`, `pvalues`, `summary` and `plot`.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("mdvis ~ idp", gms.datasets.rand_hie(), loss="poisson")
+        >>> armb(model, 100, seed=0).se.round(2)["idp"].item()
+        0.03
     """
     NEEDS.check(model)
     check_choice("preset", preset, ("default", "paper"))

@@ -16,8 +16,16 @@ def from_runs(estimates: Any, *, terms: Sequence[str] | None = None) -> Estimate
     The runs must share no data, be about normal, and have a bias well below the standard error
     of their mean.
 
-    >>> from_runs([1.0, 2.0, 3.0]).conf_int().round(2).to_numpy().tolist()
-    [[-0.48, 4.48]]
+    Args:
+        estimates: a (K, p) array or table, or a list of K estimates.
+        terms: their names.
+
+    Returns:
+        An estimate, with Student's intervals on K - 1 degrees of freedom.
+
+    Examples:
+        >>> from_runs([1.0, 2.0, 3.0]).conf_int().round(2).to_numpy().tolist()
+        [[-0.48, 4.48]]
     """
     estimates = as_pandas(estimates)
     if isinstance(estimates, list | tuple) and any(

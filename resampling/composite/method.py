@@ -59,10 +59,11 @@ def composite_sgd(
     """Averaged SGD on K of a composite loss's n K components an iteration, with standard errors.
 
     Args:
+        model: a composite model, such as `gms.ising` gives.
         sampling: "standard" takes one whole row, "bernoulli" each component with chance 1/n, and
             "hyper" exactly K components from any rows.
-        n_steps, burn_in: the iterations in all, 3n by default, and those left out of the
-            average, n/4.
+        n_steps: the iterations in all. By default 3n.
+        burn_in: those that are left out of the average. By default n/4.
         step: eta_0 of the schedule eta_0 t^-0.501. By default it is halved for as long as that
             lowers the loss after n iterations.
         recycle: how many iterations share one sample without replacement.
@@ -71,6 +72,17 @@ def composite_sgd(
         regime: whether standard errors count the data's noise (1), the optimiser's (2) or both.
         batch_size: iterations whose draws make one step. By default, as many as is stable.
         preset: "paper" starts at zero and takes single iterations, with no preconditioner.
+        seed: repeats the result. By default a fresh one is drawn.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        An estimate, which also has `regime(k)`, `step` and `n_steps`.
+
+    Examples:
+        >>> import gms
+        >>> answers = gms.datasets.simulate_ising([[0, 1], [1, 0]], 2000, seed=0)
+        >>> composite_sgd(gms.ising(answers), seed=0).params.round().tolist()[-1]
+        1.0
     """
     NEEDS.check(model)
     check_choice("preset", preset, ("default", "paper"))

@@ -100,6 +100,13 @@ class CompositeEstimate(Estimate):
         self._parts, self.step, self.n_steps = covariances, step, n_steps
 
     def regime(self, number: int) -> "CompositeEstimate":
-        """The same estimate, with the standard errors of another regime."""
+        """The same estimate, with the standard errors of another regime.
+
+        Args:
+            number: 1 counts the data's noise, 2 the optimiser's, and 3 both.
+
+        Returns:
+            A new result.
+        """
         lines = self._lines[:-1]
         return CompositeEstimate(self.params, self._parts, number, lines, self.step, self.n_steps)

@@ -57,11 +57,25 @@ def parallel_t(
     the bias that a further chain on all their rows shows it to have.
 
     Args:
+        model: a `gms.Model`.
+        n_runs: K. More runs give shorter intervals, and each has fewer rows.
         step: eta_0 of the schedule eta_0 t^-0.75, in whitened coordinates. It is halved if a run
             diverges.
         batch_size: rows that each run takes in a step. By default it grows to 256.
         preset: "paper" takes single rows from a start at zero, with no preconditioner and the
             schedule 0.5 t^-0.505. It suits standardised columns only.
+        seed: repeats the result. By default a fresh one is drawn.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        An estimate that can go on to take more rows.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> parallel_t(model, seed=0).params.round(2)["disea"].item()
+        0.05
     """
     NEEDS.check(model)
     n_runs = check_count("n_runs", n_runs, least=2)
@@ -77,13 +91,40 @@ def random_scaling(
     seed: Any = None,
     progress: bool | None = None,
 ) -> "Online":
-    """Intervals from the path of one run's running average. See `parallel_t` for the options."""
+    """Intervals from one run of averaged SGD, scaled by how its running average wanders.
+
+    Args:
+        model: a `gms.Model`.
+        step: eta_0 of the schedule eta_0 t^-0.75, in whitened coordinates.
+        batch_size: rows in each step. By default it grows to 256.
+        preset: "default", or "paper" as for `parallel_t`.
+        seed: repeats the result. By default a fresh one is drawn.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        An estimate that can go on to take more rows. It has no standard errors.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> random_scaling(model, seed=0).params.round(2)["disea"].item()
+        0.05
+    """
     SCALING_NEEDS.check(model)
     return Online(model, 1, step, batch_size, preset, seed, progress)
 
 
 class Online(Estimate, Portable):
-    """The result of `parallel_t` or `random_scaling`, which can go on to take more rows."""
+    """The result of `parallel_t` or `random_scaling`, which can go on to take more rows.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> parallel_t(model, seed=0).update(gms.datasets.rand_hie()[1::5]).n_rows > 8000
+        True
+    """
 
     def __init__(
         self,
@@ -127,9 +168,17 @@ class Online(Estimate, Portable):
         return self._n_rows
 
     def update(self, *data: Any, weights: Any = None, offset: Any = None) -> Self:
-        """Take the next chunk: a table for a formula model, and else arrays like the model's.
+        """Take the next chunk of rows.
 
         Rows must be independent and come in random order. Memory does not grow with their number.
+
+        Args:
+            *data: a table for a formula model, and else arrays like the model's.
+            weights: the new rows' sampling weights, if the model has some.
+            offset: their offset, likewise.
+
+        Returns:
+            This result, changed in place.
         """
         if self._has_counts:
             raise InputError("A stream cannot continue frequency counts. Expand the first rows.")

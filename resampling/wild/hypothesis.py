@@ -71,17 +71,18 @@ def wild_test(
         null: its value under the null hypothesis, on the scale of the coefficients.
         n_draws: if there are no more patterns of factors than this, each is tried once.
         seed: fixes the draws. None takes fresh ones.
-        variant: "WCR-S" takes each cluster's residuals from the fit without it (MacKinnon,
-            Nielsen and Webb). "WCR-C" is the classic test.
+        variant: "WCR-S" takes each cluster's residuals from the fit without it (MacKinnon, Nielsen
+            and Webb). "WCR-C" is the classic test.
         factors: "rademacher" or "webb". By default Webb's, with fewer than 12 clusters.
 
     Returns:
         A result with `pvalue`, `conf_int(level)` and `summary()`.
 
-    >>> y = [1.2, 0.4, 2.1, -0.3, 1.7, 0.9, 1.1, 0.2, 1.5, -0.6, 0.8, 1.9]
-    >>> test = wild_test(Model(np.ones(12), y), "x0")
-    >>> test.pvalue * 2**12, test.conf_int().round(2).to_numpy().tolist()
-    (26.0, [[0.36, 1.46]])
+    Examples:
+        >>> y = [1.2, 0.4, 2.1, -0.3, 1.7, 0.9, 1.1, 0.2, 1.5, -0.6, 0.8, 1.9]
+        >>> test = wild_test(Model(np.ones(12), y), "x0")
+        >>> test.pvalue * 2**12, test.conf_int().round(2).to_numpy().tolist()
+        (26.0, [[0.36, 1.46]])
     """
     NEEDS.check(model)
     solver = model.solver.with_dummies(NEEDS.name, refits=True)
@@ -113,7 +114,15 @@ def wild_test(
 
 
 class WildTest(Summarised, Portable):
-    """Has `estimate`, `null`, `statistic`, `pvalue` and `n_draws`, the number of patterns tried."""
+    """The result of `wild_test`.
+
+    Attributes:
+        estimate: that of the term.
+        null: its value under the null hypothesis.
+        statistic: the sample's t statistic.
+        pvalue: the share of draws whose statistic is as large.
+        n_draws: the number of patterns that were tried.
+    """
 
     def __init__(
         self,
@@ -133,7 +142,14 @@ class WildTest(Summarised, Portable):
         self.pvalue = float(patterns.pvalue(int((drawn >= _less_ties(observed)).sum())))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """The nulls whose p-value, from the same draws, is above 1 - level. It may be unbounded."""
+        """The nulls whose p-value, from the same draws, is above 1 - level. It may be unbounded.
+
+        Args:
+            level: the confidence level.
+
+        Returns:
+            A table with the columns `lower` and `upper`.
+        """
         check_level(level)
         pvalues = self._patterns.pvalue(np.arange(self.n_draws + 1))
         if not (needed := int((pvalues <= round(1 - level, 12)).sum())):
@@ -149,6 +165,14 @@ class WildTest(Summarised, Portable):
         )
 
     def summary(self, level: float = 0.95) -> Summary:
+        """The test and its interval.
+
+        Args:
+            level: the confidence level.
+
+        Returns:
+            Text with the numbers in `table`, and `to_latex`, `to_markdown` and `to_html`.
+        """
         ends = self.conf_int(level)
         table = pd.DataFrame({"estimate": self.estimate, "null": self.null}, ends.index)
         table = table.join(ends).assign(t=self.statistic, p=self.pvalue)

@@ -38,9 +38,23 @@ def wild_bootstrap(
     The quantile loss is refitted exactly.
 
     Args:
+        model: a `gms.Model`.
+        n_draws: the number of draws.
         factors: "rademacher" (the default), "mammen", or "webb" for few clusters. Under the
             quantile loss they disturb the gradient. By default that loss disturbs the residuals
             where that is sound, with factors of its own.
+        seed: repeats the result. By default a fresh one is drawn.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        Draws, with `conf_int`, `pvalues`, `summary` and `plot`.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.rand_hie()[::5]
+        >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
+        >>> wild_bootstrap(model, seed=0).se.round(3)["disea"].item()
+        0.006
     """
     NEEDS.check(model)
     n_draws, seed, solver = check_draws("n_draws", n_draws, model), as_seed(seed), model.solver

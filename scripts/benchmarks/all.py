@@ -3,7 +3,8 @@
     scripts/run benchmarks/all [--no-bfloat16] [NAME ...]
 
 --no-bfloat16 holds gms and its peers to AVX2, as most laptops are. Some peers need installing:
-R with quantreg, glmnet and survival; and pyfixest and wildboottest.
+R with quantreg, glmnet and survival; and pyfixest and wildboottest. benchmarks/earlier is left
+out, since it needs a copy of an earlier commit.
 """
 
 import argparse

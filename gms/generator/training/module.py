@@ -48,15 +48,31 @@ PACKED = ("_model", "_prepared")
 
 
 class GeneratorModule(LightningModule):
-    """A generator in training, for your own `Trainer`. It takes the options of `gms.train`.
+    """A generator in training, for your own Lightning `Trainer`.
 
     The module supplies its own batches. After each epoch of 50 steps it logs "error", measured
     against exact solves, and "loss", the integrative loss. The learning rate decays over the
     Trainer's `max_steps`, or else the module's.
 
-        module = gms.GeneratorModule(model, seed=0)
-        lightning.Trainer(max_steps=2000).fit(module)
-        generator = module.to_generator()
+    Args:
+        model: a `gms.Model`.
+        n_groups: how many subgroups get a weight each.
+        scheme: the weights that the generator will be asked about.
+        double: also cover the second level of a double bootstrap.
+        folds: also cover cross-validation, with this many folds or these labels.
+        preset: "default" or "paper".
+        seed: repeats the result. By default a fresh one is drawn.
+        **options: the sizes of training, as for `gms.train`.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> import lightning
+        >>> module = GeneratorModule(model, max_steps=50, seed=0)
+        >>> quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+        >>> lightning.Trainer(max_steps=50, enable_model_summary=False, **quiet).fit(module)
+        >>> module.to_generator().report.error < 0.35
+        True
     """
 
     recipe: Recipe

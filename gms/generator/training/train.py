@@ -30,27 +30,46 @@ def train(
     """Train a generator for a model, correct it against exact solves, and measure it.
 
     Args:
+        model: a `gms.Model`.
         n_groups: how many subgroups get a weight each.
         scheme: the weights that the generator will be asked about.
         double: also cover the second level of a double bootstrap.
         folds: also cover cross-validation, with this many folds or these labels.
         preset: "default", or "paper" for the recipe of Shin, Wang and Liu as they state it.
-        trainer: options for `lightning.Trainer`, such as callbacks, a logger or a precision.
-            The default uses one GPU if there is one. One device takes nothing from a scheduler's
-            or a launcher's environment.
-        checkpoint: a file that is rewritten every 50 steps. If it exists, training resumes from
-            it, and with its seed if none is given.
+        trainer: options for `lightning.Trainer`, such as callbacks, a logger or a precision. The
+            default uses one GPU if there is one. One device takes nothing from a scheduler's or a
+            launcher's environment.
+        checkpoint: a file that is rewritten every 50 steps. If it exists, training resumes from it,
+            and with its seed if none is given.
+        seed: repeats the result. By default a fresh one is drawn.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+        **options: the sizes of training, below. They follow by default from how far the untrained
+            anchor's error is from `tolerance`.
 
     Keyword Args:
-        max_steps, batch_size, learning_rate: of Adam. Like the network's size, they follow by
-            default from how far the untrained anchor's error is from `tolerance`.
-        row_batch_size: rows that each step samples, or None for all. By default all, up to 65,536.
-        early_stopping: whether to stop once the measured error is safely below `tolerance`, or
-            with the paper's preset by the paper's rule.
-        architecture: "wm-mlp", or "mlp" to leave out the weight-multiplicative term.
-        width, depth: of the network.
-        balance: whether to balance the subgroups.
-        correct: whether to correct each term's mean and spread.
+        tolerance (float): the error to aim for, in bootstrap standard deviations. By default 0.02.
+        max_steps (int): the most steps of Adam.
+        batch_size (int): weight vectors in each step.
+        learning_rate (float): Adam's, at the start.
+        row_batch_size (int): rows that each step samples, or None for all. By default all, up to
+            65,536.
+        early_stopping (bool): whether to stop once the measured error is safely below `tolerance`,
+            or with the paper's preset by the paper's rule.
+        architecture (str): "wm-mlp", or "mlp" to leave out the weight-multiplicative term.
+        width (int): of the network.
+        depth (int): its number of blocks.
+        balance (bool): whether to balance the subgroups.
+        correct (bool): whether to correct each term's mean and spread.
+
+    Returns:
+        The generator, on the device that it was trained on.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> generator = gms.train(model, max_steps=50, seed=0)
+        >>> gms.bootstrap(generator, 10_000, seed=0).se.round(2)["income"].item()
+        0.04
     """
     # Lightning takes seconds to import, which drawing from a saved generator must not pay.
     from lightning.pytorch.plugins.environments import LightningEnvironment

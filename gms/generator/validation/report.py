@@ -35,23 +35,26 @@ class Report(Summarised):
     bootstrap standard deviations of each term.
 
     Attributes:
-        error, raw_error: with and without the correction.
         se_ratio: the mean ratio of the generator's standard errors to the exact ones; for
             quantiles, to those of the bootstrap of rows.
         subgroup_error: the relative error in a term's standard error that comes from weighting
-            subgroups and not rows. `contrast_error` is the same for a typical contrast.
+            subgroups and not rows.
         inner_error: the error of a double bootstrap's inner deviations, if it was trained for one.
         between_error: the error away from the grid points, if there is a grid.
         cv_error: the largest relative error of the cross-validation curve, if there are folds.
         tied_share: for quantiles, the largest share of a term's exact draws on their median.
         kinked: whether estimates jump as the weights change, as quantiles and the lasso do.
-        n_draws, n_failed: the exact solves behind these figures, and those with no solution.
         terms: `error` and `se_ratio` for each term and grid point.
         history: the raw error as training went on, with the seconds spent, by step.
         pairs: standardised exact and generated values, (2, N), for the plot.
         training_seconds: all of training, with its set-up, correction and validation.
-        generated_seconds, exact_seconds: one more draw from the generator and from the model, as
-            timed where it was trained. The three times are None for a file of format 1.
+        error: that of the corrected generator.
+        raw_error: the same before correction.
+        contrast_error: the same as `subgroup_error`, for a typical contrast.
+        n_draws: the exact solves behind these figures.
+        n_failed: how many of them had no solution.
+        generated_seconds: one more draw from the generator, as timed where it was trained.
+        exact_seconds: one more from the model. The three times are None for a file of format 1.
     """
 
     error: float
@@ -127,6 +130,7 @@ class Report(Summarised):
             )
 
     def summary(self) -> Summary:
+        """The figures, with any concerns."""
         figures = {
             "error (SD)": self.error,
             "error before correction (SD)": self.raw_error,

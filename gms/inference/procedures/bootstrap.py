@@ -45,17 +45,25 @@ def bootstrap(
     A model with `replicates=` has those as its draws, whatever the seed, and takes no scheme.
 
     Args:
+        source: a model, a generator, a `Statistic`, a `Joint` or `Effects`.
+        n_draws: the number of draws.
         scheme: "bayesian" (the default), "multinomial", "poisson", "mammen", "moving", or a
-            function `(rng, n_draws, n_units)` that returns weights. A generator uses the
-            scheme that it was trained for.
+            function `(rng, n_draws, n_units)` that returns weights. A generator uses the scheme
+            that it was trained for.
+        seed: repeats the result. By default a fresh one is drawn.
         polish: exact solver steps to add to each of a generator's draws. Needs its model.
+        device: where batches are solved, such as "cuda".
         executor: a `concurrent.futures` executor or a Dask `Client` to share the draws among.
         progress: whether to show a bar. By default, only on long work that is being watched.
 
-    >>> import gms
-    >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
-    >>> bootstrap(model, 2000, seed=0).se.round(2)["income"].item()
-    0.04
+    Returns:
+        Draws, with `conf_int`, `pvalues`, `summary` and `plot`.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> bootstrap(model, 2000, seed=0).se.round(2)["income"].item()
+        0.04
     """
     weight_map, seed = weight_map_of(source, scheme, device, polish), as_seed(seed)
     n_draws = check_count("n_draws", n_draws, least=2)
@@ -101,12 +109,34 @@ def double_bootstrap(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Draws:
-    """The bootstrap, with `n_inner` draws that resample each of its draws.
+    """The bootstrap, with further draws that resample each of its draws.
 
-    The result is that of `bootstrap` for the same seed, with the added interval methods
-    "studentized" and "calibrated". Inner draws are summarised as they come and never all held,
-    so a function of the coefficients that needs those methods is given here, as `transform`.
-    `scheme` is "bayesian" or "multinomial", and a generator needs `train(double=True)`.
+    Inner draws are summarised as they come, and are never all held.
+
+    Args:
+        source: a model, a generator, a `Statistic`, a `Joint` or `Effects`. A generator needs
+            `train(double=True)`.
+        n_draws: the number of outer draws.
+        n_inner: the number of inner draws for each.
+        transform: a function of the coefficients, as for `Draws.transform`. It must be given here
+            to get the added methods.
+        scheme: "bayesian" or "multinomial".
+        seed: repeats the result. By default a fresh one is drawn.
+        polish: exact solver steps to add to each of a generator's draws. It needs its model.
+        device: where batches are solved, such as "cuda".
+        executor: a `concurrent.futures` executor or a Dask `Client` to share the work among.
+        progress: whether to show a bar. By default, only on long work that is being watched.
+
+    Returns:
+        What `bootstrap` gives for the same seed, with the added interval methods "studentized" and
+        "calibrated".
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> draws = double_bootstrap(model, 500, 50, seed=0)
+        >>> draws.conf_int(method="studentized").round(1).loc["income"].tolist()
+        [0.3, 0.6]
     """
     n_draws, n_inner = check_count("n_draws", n_draws, 2), check_count("n_inner", n_inner, 2)
     if n_inner > limits.MAX_INNER_DRAWS:

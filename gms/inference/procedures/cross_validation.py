@@ -32,6 +32,15 @@ class CrossValidation(Summarised):
         se: the standard error of `mean` from the spread between folds, as in glmnet.
         folds: each row's fold; for a frequency count that is shared out, that of the most.
         samples: the bootstrapped curves, one row for each draw that succeeded.
+        mean: the mean held-out loss, by lam.
+        n_failed: how many bootstrapped curves had a fit with no estimate.
+
+    Examples:
+        >>> import gms
+        >>> data = gms.datasets.engel()
+        >>> model = gms.Model.from_formula("foodexp ~ income", data, penalty=gms.Lasso([200, 1]))
+        >>> gms.cross_validate(model, 5, seed=0).lam_min
+        1.0
     """
 
     mean: pd.Series
@@ -45,6 +54,7 @@ class CrossValidation(Summarised):
 
     @property
     def lam_min(self) -> float:
+        """The penalty with the least loss."""
         return float(self.mean.index[self.mean == self.mean.min()].max())
 
     @property
@@ -58,12 +68,27 @@ class CrossValidation(Summarised):
         return self._curves().sort_index(axis=1, ascending=False).idxmin(axis=1).rename("lam_min")
 
     def lam_upper(self, level: float = 0.95) -> float:
-        """A sparser choice than `lam_min`: the upper `level` quantile of its draws."""
+        """A sparser choice than `lam_min`.
+
+        Args:
+            level: that quantile.
+
+        Returns:
+            An upper quantile of the bootstrapped curves' minimisers.
+        """
         check_level(level, of_interval=False)
         return float(self.lam_min_draws.quantile(level, interpolation="higher"))
 
     def band(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        """The central share `level` of the bootstrapped curves, as columns lower and upper."""
+        """A band from the bootstrapped curves.
+
+        Args:
+            level: the central share of them that it holds.
+            simultaneous: whether it is to hold whole curves, and not each level on its own.
+
+        Returns:
+            A table with the columns `lower` and `upper`.
+        """
         check_level(level)
         sample = bounds.Sample(self.mean.to_numpy(), self._curves().to_numpy())
         bound = bounds.bound_for(sample, "percentile")
@@ -72,6 +97,7 @@ class CrossValidation(Summarised):
         return pd.DataFrame({"lower": lower, "upper": upper}, self.mean.index)
 
     def summary(self) -> Summary:
+        """The curve, with the two choices of penalty."""
         table = pd.concat([self.mean, self.se], axis=1)
         if self._by_fold is not None:
             return Summary([*self._lines, "mean held-out loss, with no penalty"], table)
@@ -88,6 +114,12 @@ class CrossValidation(Summarised):
         """The curve with its band, and the minimiser's distribution. Needs matplotlib.
 
         With no penalty: each fold's loss, and the distribution of the bootstrapped mean.
+
+        Args:
+            level: that of the band.
+
+        Returns:
+            A matplotlib figure.
         """
         if self._by_fold is not None:
             return self._plot_folds(self._by_fold, level)
@@ -140,17 +172,27 @@ def cross_validate(
     loss, at lam = 0. Models of the same rows get the same folds and weights from the same seed.
 
     Args:
+        source: a model or a generator.
         folds: a count (10 by default) or a label for each row. Clusters are never split. A
             generator uses the folds that it was trained with.
         n_draws: how many bootstrapped curves to add.
-        weight_held_out: whether bootstrap weights also apply to the held-out losses. False
-            gives the sampler paper's band, which leaves out most of the uncertainty.
+        weight_held_out: whether bootstrap weights also apply to the held-out losses. False gives
+            the sampler paper's band, which leaves out most of the uncertainty.
+        scheme: the distribution of the weights, as for `bootstrap`.
+        seed: repeats the result. By default a fresh one is drawn.
+        polish: exact solver steps to add to each of a generator's draws. It needs its model.
+        device: where batches are solved, such as "cuda".
         executor: shares out the bootstrapped curves, as in `bootstrap`.
+        progress: whether to show a bar. By default, only on long work that is being watched.
 
-    >>> import gms
-    >>> model = gms.Model.from_formula("log(foodexp) ~ log(income)", gms.datasets.engel())
-    >>> round(cross_validate(model, 5, seed=0).mean.item(), 2)
-    0.01
+    Returns:
+        The mean held-out loss at each penalty level, and the levels that it favours.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("log(foodexp) ~ log(income)", gms.datasets.engel())
+        >>> round(cross_validate(model, 5, seed=0).mean.item(), 2)
+        0.01
     """
     n_draws, seed = check_count("n_draws", n_draws, least=0), as_seed(seed)
     weight_map = weight_map_of(source, scheme, device, polish)

@@ -38,6 +38,7 @@ class Result(Summarised, ABC):
 
     @property
     def penalised(self) -> bool:
+        """Whether the estimates are shrunken, so that tests are not valid."""
         return self._penalised
 
     @abstractmethod
@@ -53,10 +54,14 @@ class Result(Summarised, ABC):
     def _contrasted(self, function: Function, index: pd.Index) -> Any: ...
 
     def contrast(self, weights: Any) -> Any:
-        """Linear combinations of the estimates, as a result of the same kind.
+        """Linear combinations of the estimates.
 
-        `weights` is a vector, a matrix with a row for each contrast, or either by name: a dict,
-        Series or DataFrame, in which terms that are left out count as zero.
+        Args:
+            weights: a vector; a matrix with a row for each contrast; or either by name, as a dict,
+                Series or DataFrame in which terms that are left out count as zero.
+
+        Returns:
+            A result of the same kind.
         """
         terms, names = self._index.to_flat_index(), None
         if isinstance(weights, Mapping | pd.Series):

@@ -31,6 +31,13 @@ class Draws(Result):
     Penalised models default to "percentile", and the methods of `resampling` to their own. The
     others are "basic", "normal", "bc" and "bca", and after a double bootstrap "studentized" and
     "calibrated".
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> draws = gms.bootstrap(model, 2000, seed=0)
+        >>> draws.conf_int().round(1).loc["income"].tolist()
+        [0.3, 0.7]
     """
 
     def __init__(self, sample: Sample, index: pd.Index, origin: Origin) -> None:
@@ -39,6 +46,7 @@ class Draws(Result):
 
     @property
     def se(self) -> pd.Series:
+        """The standard deviation of the draws."""
         return self._series(self._sample.se, "se")
 
     @property
@@ -76,6 +84,7 @@ class Draws(Result):
         return self._series(self._origin.null(len(self._index)), "null")
 
     def cov(self) -> pd.DataFrame:
+        """The covariance of the draws, as a table."""
         doubts.check_joint(self._origin.joint_doubt)
         covariance = np.atleast_2d(np.cov(self._sample.draws, rowvar=False))
         return pd.DataFrame(covariance, self._index, self._index)
@@ -88,12 +97,17 @@ class Draws(Result):
         *,
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
-        """Intervals, as columns `lower` and `upper`.
+        """Confidence intervals.
 
         Args:
-            simultaneous: True for a sup-t band over all the quantities; "eta" or "lam" for a
-                band along that grid, for each term separately.
+            level: the confidence level.
+            method: one of the names above, in any case.
+            simultaneous: True for a sup-t band over all the quantities; "eta" or "lam" for a band
+                along that grid, for each term separately.
             alternative: "greater" gives a lower bound alone, and "less" an upper one.
+
+        Returns:
+            A table with the columns `lower` and `upper`.
         """
         check_level(level)
         check_choice("alternative", alternative, ALTERNATIVES)
@@ -127,8 +141,14 @@ class Draws(Result):
     ) -> pd.Series:
         """P-values that invert `conf_int`: p < 0.05 just when the 95% interval excludes `null`.
 
-        `null` is a number or one for each quantity, and by default `self.null`.
-        `adjust` is "holm", "bonferroni", or "max-t", which inverts the simultaneous band.
+        Args:
+            null: a number, or one for each quantity. By default, the attribute `null`.
+            method: the kind of interval, as for `conf_int`.
+            alternative: "two-sided"; "greater" for a lower bound alone; or "less" for an upper one.
+            adjust: "holm", "bonferroni", or "max-t", which inverts the simultaneous band.
+
+        Returns:
+            A p-value for each estimate.
         """
         check_choice("alternative", alternative, ALTERNATIVES)
         check_choice("adjust", adjust := lowered(adjust), (*ADJUSTMENTS, "max-t"))
@@ -139,7 +159,15 @@ class Draws(Result):
         return self._adjusted(p, adjust)
 
     def mc_error(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
-        """The Monte Carlo standard error of each interval end, from resampling the draws."""
+        """How much each interval's ends would change with another seed.
+
+        Args:
+            level: the confidence level.
+            method: the kind of interval, as for `conf_int`.
+
+        Returns:
+            Their Monte Carlo standard errors, as columns `lower` and `upper`.
+        """
         check_level(level)
         method = lowered(method) or self._origin.default_method
         doubts.check_method(method, self._sample, self._origin.weights, self.penalised)
@@ -160,10 +188,15 @@ class Draws(Result):
     def root_quantile(
         self, level: float = 0.95, root: Callable[[pd.DataFrame], Any] | None = None
     ) -> float:
-        """A quantile of the estimate's error, measured by its Euclidean length or by `root`.
+        """A quantile of the size of the whole vector's error.
 
-        `root` gets the draws minus the estimate, a row for each draw, and returns a number for
-        each.
+        Args:
+            level: the quantile.
+            root: gets the draws minus the estimate, a row for each draw, and returns a size for
+                each. By default it is the Euclidean length.
+
+        Returns:
+            One number.
         """
         check_level(level, of_interval=False)
         doubts.check_joint(self._origin.joint_doubt)
@@ -175,10 +208,14 @@ class Draws(Result):
         return float(np.quantile(sizes, level))
 
     def transform(self, function: Callable[[Any], Any]) -> "Draws":
-        """Draws of any function of the coefficients, such as `np.exp` or a ratio.
+        """Any function of the coefficients, such as `np.exp` or a ratio.
 
-        The function gets a Series of coefficients, and returns a number, an array, a dict or a
-        Series.
+        Args:
+            function: gets a Series of coefficients, and returns a number, an array, a dict or a
+                Series.
+
+        Returns:
+            Draws of its values.
         """
         examples = np.vstack([self._sample.estimate, self._sample.draws[:5]])
         return self._through(*over_draws(function, self._index, examples))
@@ -186,15 +223,21 @@ class Draws(Result):
     def predict(
         self, new_rows: Any, *, scale: str = "response", offset: Any = None, times: Any = None
     ) -> "Draws":
-        """Draws of the fitted mean (or quantile) at new rows; `conf_int` gives its band.
-
-        A formula model takes a table of raw columns, and any other a design matrix. `scale` is
-        "response" or "link". A model with an offset needs the new rows' too, as values or a
-        column's name. With a lag in the formula, the first rows only supply it.
+        """The fitted mean or quantile at new rows.
 
         A multinomial or ordinal model gives each category's probability. A Cox model gives the
         hazard ratio exp(x'beta), or with `times` the chance of surviving each: the draws are then
         solved again, each with its own baseline hazard.
+
+        Args:
+            new_rows: for a formula model, a table of raw columns; and else a design matrix. With a
+                lag in the formula, the first rows only supply it.
+            scale: "response", or "link" for the linear predictor.
+            offset: for a model that has one, the new rows': values, or a column's name.
+            times: for a Cox model, the times at which to give the chance of surviving.
+
+        Returns:
+            Draws of the predictions, whose `conf_int` and `plot` give their band.
         """
         origin = self._origin
         if origin.function is not None:
@@ -209,6 +252,15 @@ class Draws(Result):
         return self._through(rows, rows.index)
 
     def summary(self, level: float = 0.95, method: str | None = None) -> Summary:
+        """The estimates with their standard errors, bias, intervals and p-values.
+
+        Args:
+            level: the confidence level.
+            method: the kind of interval, as for `conf_int`.
+
+        Returns:
+            Text with the numbers in `table`, and `to_latex`, `to_markdown` and `to_html`.
+        """
         method = lowered(method) or self._origin.default_method
         bias = self.bias.mask(self.bias.abs() < 1e-12 * self.se, 0)  # the rounding of centred draws
         columns = [self.params, self.se, bias, self.conf_int(level, method)]

@@ -15,7 +15,17 @@ from gms.inference.results.base import ADJUSTMENTS, ALTERNATIVES, Function, Resu
 
 
 class Estimate(Result, Portable):
-    """Labelled estimates whose errors, divided by their scales, have a known distribution."""
+    """Estimates whose intervals come from a known distribution, such as Student's t.
+
+    A fit's contrasts and predictions are of this type, as are the results of methods that make no
+    draws.
+
+    Examples:
+        >>> import gms
+        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> model.fit().contrast({"income": 100}).params.round(1).tolist()
+        [48.5]
+    """
 
     def __init__(
         self,
@@ -37,6 +47,7 @@ class Estimate(Result, Portable):
         return self._series(self._scale(), "se")
 
     def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, as a table."""
         self._check_has_variance()
         root = self._root()
         return pd.DataFrame(root.T @ root, self._index, self._index)
@@ -48,14 +59,32 @@ class Estimate(Result, Portable):
         simultaneous: bool | str = False,
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
-        """Intervals, with the options of `Draws.conf_int`. Simultaneous ones are Bonferroni's."""
+        """Confidence intervals.
+
+        Args:
+            level: the confidence level.
+            simultaneous: True for Bonferroni's intervals over all the estimates.
+            alternative: "two-sided"; "greater" for a lower bound alone; or "less" for an upper one.
+
+        Returns:
+            A table with the columns `lower` and `upper`.
+        """
         critical = self._critical(level, simultaneous, alternative)
         return self._intervals(self._ends(critical), alternative)
 
     def pvalues(
         self, null: Any = 0.0, *, alternative: str = "two-sided", adjust: str | None = None
     ) -> pd.Series:
-        """P-values that invert `conf_int`. `adjust` is "holm" or "bonferroni"."""
+        """P-values that invert `conf_int`.
+
+        Args:
+            null: the value under the null hypothesis: a number, or one for each estimate.
+            alternative: "two-sided"; "greater" for a lower bound alone; or "less" for an upper one.
+            adjust: "holm" or "bonferroni", to allow for the number of tests.
+
+        Returns:
+            A p-value for each estimate.
+        """
         check_choice("alternative", alternative, ALTERNATIVES)
         check_choice("adjust", adjust := lowered(adjust), ADJUSTMENTS)
         if self.penalised:
@@ -68,6 +97,14 @@ class Estimate(Result, Portable):
         return self._adjusted(p, adjust)
 
     def summary(self, level: float = 0.95) -> Summary:
+        """The estimates with their standard errors, intervals and p-values.
+
+        Args:
+            level: the confidence level.
+
+        Returns:
+            Text with the numbers in `table`, and `to_latex`, `to_markdown` and `to_html`.
+        """
         if self.penalised:
             note = "For the uncertainty of this fit, use gms.bootstrap"
             return Summary([*self._lines, note], self.params.to_frame())
