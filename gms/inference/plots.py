@@ -95,7 +95,7 @@ def _ratio_axis(axes: Any, side: str) -> None:
     line(1, color="grey", linewidth=0.8, zorder=0)
     low, high = sorted(axis.get_view_interval())
     steps = ticker.LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,))
-    axis.set_major_locator(ticker.MaxNLocator(6) if high / low < 6 else steps)
+    axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if high / low < 6 else steps)
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -73,6 +73,8 @@ if __name__ == "__main__":
         print(json.dumps(best))
     else:
         folders = {"earlier": Path(sys.argv[1]).resolve(), "now": ROOT.resolve()}
-        turns = [pd.DataFrame({k: measured_in(f) for k, f in folders.items()}) for _ in range(TURNS)]
+        turns = [
+            pd.DataFrame({k: measured_in(f) for k, f in folders.items()}) for _ in range(TURNS)
+        ]
         table = pd.concat(turns).groupby(level=0, sort=False).min()
         print(table.assign(ratio=table["now"] / table["earlier"]).round(2).to_string())

@@ -63,7 +63,7 @@ def test_a_prediction_band_is_drawn_against_its_covariate(frame):
     z = np.linspace(0.1, 0.9, 60)
     rows = pd.concat([pd.DataFrame({"z": z, "x": 0.0, "level": level}) for level in "ab"])
     for result in (model.fit(), gms.bootstrap(model, 300, seed=0)):
-        predicted = result.predict(rows)
+        predicted = result.predict(rows if isinstance(result, gms.Fit) else rows.to_dict("records"))
         (axes,) = drawn(predicted.plot())
         assert axes.get_xlabel() == "z" and axes.get_yscale() == "linear"
         assert [line.get_label() for line in axes.lines] == ["level = a", "level = b"]

@@ -1,6 +1,5 @@
 """The edges of an Ising model: their tests, matrix and picture."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,13 +13,14 @@ from gms.basics.errors import InputError, check_count, warn
 from gms.basics.executors import run_jobs
 from gms.basics.figures import literal, panels
 from gms.basics.seeds import as_seed
+from gms.designs.blocks import group_totals, materialised
 from gms.inference.intervals.bounds import holm
 from gms.inference.networks.centrality import MEASURES, as_matrix, centrality
-from gms.inference.networks.selection import ebic
+from gms.inference.networks.selection import ebic, effective_size
 from gms.inference.networks.stability import SHARES, Stability, stability_of, subset_weights
 from gms.inference.plots import network_items
 from gms.inference.results.estimate import Estimate
-from gms.solvers import Solver
+from gms.solvers import Problem, Solver, solver_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,7 +135,7 @@ class Network(Summarised):
         """
         n_draws, solver = check_count("n_draws", n_draws, len(SHARES)), self._refitter("Stability")
         solver.problem.units.refuse_two_way("Stability")
-        job = _Subsets(solver, len(self.items), self._gamma, as_seed(seed))
+        job = _Subsets(solver.problem, len(self.items), self._gamma, as_seed(seed))
         parts = list(spans(n_draws, max(1, min(solver.chunk, 2**22 // solver.fits.numel()))))
         subsets = np.concatenate(list(run_jobs(job, parts, executor, "Stability", progress)))
         return stability_of(self.edges["estimate"].to_numpy(), subsets, len(self.items))
@@ -144,8 +144,11 @@ class Network(Summarised):
         solver = self._refitter("Choosing among penalty levels")
         if not solver.problem.sparse:
             raise InputError("EBIC counts edges, so it needs a gms.Lasso. Or give one lam.")
-        ones = torch.ones(1, len(solver.problem.mass))
-        values = ebic(solver.problem, solver.fits[None], ones, len(self.items), self._gamma)[0]
+        problem = solver.problem
+        size = effective_size(problem, torch.ones(1, len(problem.mass)))
+        values = ebic(problem.objective, solver.fits[None], problem.mass[None], size, self._gamma)[
+            0
+        ]
         self.ebic = pd.Series(values.cpu().numpy(), path.index.unique("lam"), name="ebic")
         self.lam = float(self.ebic.index[self.ebic == self.ebic.min()].max())
         if (
@@ -156,7 +159,7 @@ class Network(Summarised):
         return path[self.lam]
 
     def _refitter(self, what: str) -> Solver:
-        if self._solver is None:
+        if self._solver is None or self._solver.problem.objective.name != "Ising":
             raise InputError(f"{what} needs the data: use gms.Network(model).")
         return self._solver
 
@@ -195,25 +198,29 @@ class Network(Summarised):
         return figure
 
 
-@dataclass(frozen=True, eq=False)
 class _Subsets:
-    """The edges on some subsets of the cases."""
+    """The edges on some subsets of the cases. Each pattern of answers is solved as one row."""
 
-    solver: Solver
-    n_items: int
-    gamma: float
-    seed: int
+    def __init__(self, problem: Problem, n_items: int, gamma: float, seed: int) -> None:
+        self.problem, self.n_items, self.gamma, self.seed = problem, n_items, gamma, seed
+        answers = materialised(problem.objective.data[0])
+        patterns, self.pattern = answers.unique(dim=0, return_inverse=True)
+        mass = group_totals(problem.mass[:, None], self.pattern, len(patterns))[:, 0]
+        self.solver = solver_for(problem.on_rows(problem.objective.with_data([patterns]), mass))
 
     def __call__(self, draws: slice) -> np.ndarray:
-        problem, numbers = self.solver.problem, range(draws.start, draws.stop)
+        problem, short, numbers = self.problem, self.solver.problem, range(draws.start, draws.stop)
         kept = np.stack([subset_weights(problem.units, draw, self.seed) for draw in numbers])
         weights = torch.from_numpy(problem.units.spread(kept))
-        found = self.solver.solve_grid(weights)
+        mass = group_totals(problem.normalised(weights).T, self.pattern, len(short.mass)).T
+        found = self.solver.solve_grid(mass / short.mass.clamp(min=1e-300))
         paths = found.params.masked_fill(found.status[..., None] != 0, torch.nan)
         if paths.shape[1] > 1:
-            criterion = ebic(problem, paths, weights, self.n_items, self.gamma)
-            best = criterion.nan_to_num(torch.inf).argmin(1).to(paths.device)
-            paths = paths.take_along_dim(best[:, None, None], 1)
+            size = effective_size(problem, weights)
+            criterion = ebic(short.objective, paths, mass, size, self.gamma)
+            paths = paths.take_along_dim(
+                criterion.nan_to_num(torch.inf).argmin(1)[:, None, None], 1
+            )
         return paths[:, 0, self.n_items :].cpu().numpy()
 
 

@@ -1,5 +1,6 @@
 """A regression's mean at new rows."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 
 from gms.basics.devices import check_memory
 from gms.basics.errors import InputError, check_choice
-from gms.basics.rows import aligned, as_pandas, is_table, row_labels
+from gms.basics.rows import aligned, as_pandas, is_table, new_table, row_labels
 from gms.inference.plots import Context
 from gms.inference.results.estimate import Estimate
 from gms.weight_map import Description, named_columns
@@ -76,11 +77,12 @@ def _covariates(description: Description, rows: Any, design: np.ndarray) -> pd.D
     """The columns that the model reads and that vary among the new rows, for a picture."""
     if description.encoder is None:
         table = pd.DataFrame(design, columns=description.terms)
-    elif isinstance(rows, pd.DataFrame | pd.Series) and len(rows) == len(design):
-        table = pd.DataFrame(rows).rename(columns=str)
-        table = table.loc[:, table.columns.isin(getattr(description.encoder, "covariates", ()))]
     else:
+        used = getattr(description.encoder, "covariates", [])
         table = pd.DataFrame(index=range(len(design)))
+        with suppress(InputError):  # rows that are encoded already need not be a table
+            table = given if len(given := new_table(rows, used)) == len(design) else table
+        table = table.rename(columns=str).loc[:, lambda one: one.columns.isin(used)]
     return table.loc[:, table.ne(table.iloc[0]).any().to_numpy(bool)]
 
 
