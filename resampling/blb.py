@@ -76,8 +76,8 @@ def blb(
         >>> import gms
         >>> data = gms.datasets.rand_hie()[::5]
         >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
-        >>> blb(model, 50, seed=0).se.round(3)["disea"].item()
-        0.006
+        >>> blb(model, 50, seed=0).conf_int().round(2).loc["disea"].tolist()
+        [0.04, 0.06]
     """
     BLB_NEEDS.check(model)
     subsets = _Subsets(model, gamma, size, as_seed(seed))
@@ -126,8 +126,8 @@ def subsampling(
         >>> import gms
         >>> data = gms.datasets.rand_hie()[::5]
         >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
-        >>> subsampling(model, 300, seed=0).se.round(3)["disea"].item()
-        0.006
+        >>> subsampling(model, 300, seed=0).conf_int().round(2).loc["disea"].tolist()
+        [0.04, 0.06]
     """
     SUBSAMPLING_NEEDS.check(model)
     n_draws = check_draws("n_draws", n_draws, model)

@@ -57,8 +57,8 @@ def residual_bootstrap(
         >>> import gms
         >>> data = gms.datasets.rand_hie()[::5]
         >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
-        >>> residual_bootstrap(model, seed=0).se.round(3)["disea"].item()
-        0.006
+        >>> residual_bootstrap(model, seed=0).conf_int().round(2).loc["disea"].tolist()
+        [0.04, 0.06]
     """
     NEEDS.check(model)
     n_draws, seed, step = check_draws("n_draws", n_draws, model), as_seed(seed), OneStep.of(model)
@@ -98,8 +98,8 @@ def srb(
         >>> import gms
         >>> data = gms.datasets.rand_hie()[::5]
         >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
-        >>> srb(model, seed=0).se.round(3)["disea"].item()
-        0.006
+        >>> srb(model, seed=0).conf_int().round(2).loc["disea"].tolist()
+        [0.04, 0.06]
     """
     SRB_NEEDS.check(model)
     n_draws, seed = check_draws("n_draws", n_draws, model), as_seed(seed)

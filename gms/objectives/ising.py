@@ -57,20 +57,23 @@ class Ising(Composite):
         return self._gathered(matrices * self.component_weights[:, None])
 
     def jacobian(self, theta: Tensor, weights: Tensor, eta: Tensor | None = None) -> Tensor:
-        def one(at: Tensor, row_weights: Tensor) -> Tensor:
+        def of_draws(at: Tensor, own: Tensor) -> Tensor:
             def curvatures(rows: slice, y: Tensor, z: Tensor) -> Tensor:
                 smaller = z.abs_().neg_().sigmoid_()
-                return smaller * (1 - smaller) * row_weights[rows, None] * self.component_weights
+                return smaller * (1 - smaller) * own[:, rows].T[..., None] * self.component_weights
 
-            return self._gram(at, curvatures)
+            return self._grams(at, curvatures)
 
-        return torch.stack([one(*pair) for pair in zip(theta, weights, strict=True)])
+        size = chunk_size(self.answers.shape[1] ** 3, theta.device)
+        parts = list(map(of_draws, theta.split(size), weights.split(size)))
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def component_variance(self, theta: Tensor, weights: Tensor) -> Tensor:
         def squares(rows: slice, y: Tensor, z: Tensor) -> Tensor:
-            return (z.sigmoid_().sub_(y) * self.component_weights).square_() * weights[rows, None]
+            slopes = z.sigmoid_().sub_(y[:, None]) * self.component_weights
+            return slopes.square_() * weights[rows, None, None]
 
-        return self._gram(theta, squares)
+        return self._grams(theta[None], squares)[0]
 
     def scores(self, theta: Tensor, eta: Tensor | None = None) -> Matrix:
         def of_block(y: Tensor) -> Tensor:
@@ -131,23 +134,22 @@ class Ising(Composite):
         for rows in spans(self.n_rows, size):
             yield rows, self.answers[rows], self._predictors(theta, self.answers[rows])
 
-    def _gram(self, theta: Tensor, factors: Callable[[slice, Tensor, Tensor], Tensor]) -> Tensor:
-        """Each item's X' diag(factors) X, added into the places of its parameters."""
-        (first, second), q = self._pairs, self.answers.shape[1]
-
-        sums = theta.new_zeros(len(theta) + 1, q)
-        for rows, y, z in self._blocks(theta[None], len(theta)):
-            columns, weights = y.T.contiguous(), factors(rows, y, z[:, 0])
+    def _grams(self, theta: Tensor, factors: Callable[[slice, Tensor, Tensor], Tensor]) -> Tensor:
+        """Each item's X' diag(factors) X, added into the places of its parameters: (B, p, p)."""
+        (first, second), (n_draws, p), q = self._pairs, theta.shape, self.answers.shape[1]
+        sums = theta.new_zeros(p + 1, n_draws * q)
+        for rows, y, z in self._blocks(theta, max(p, n_draws * q)):
+            columns, weights = y.T.contiguous(), factors(rows, y, z).flatten(1)
             sums[:q].addmm_(columns, weights)
             sums[q:-1].addmm_(
                 columns.index_select(0, first).mul_(columns.index_select(0, second)), weights
             )
             sums[-1] += weights.sum(0)
-        sums = sums.T
+        sums = sums.view(p + 1, n_draws, q).transpose(0, 2)
         # In an item's own regression its column is the constant, and y y = y.
-        grams, own = sums[:, self._position], torch.arange(q, device=theta.device)
-        grams[own, own], grams[own, :, own] = sums[:, :q], sums[:, :q]
-        grams[own, own, own] = sums[:, -1]
-        places = self._position[:, :, None] * len(theta) + self._position[:, None]
-        total = theta.new_zeros(len(theta) ** 2).index_add_(0, places.flatten(), grams.flatten())
-        return total.view(len(theta), -1)
+        grams, own = sums[:, :, self._position], torch.arange(q, device=theta.device)
+        grams[own, :, own], grams[own, :, :, own] = sums[..., :q], sums[..., :q]
+        grams[own, :, own, own] = sums[..., -1]
+        places = (self._position[:, :, None] * p + self._position[:, None]).flatten()
+        total = theta.new_zeros(n_draws, p * p)
+        return total.index_add_(1, places, grams.transpose(0, 1).flatten(1)).view(n_draws, p, p)

@@ -53,8 +53,8 @@ def wild_bootstrap(
         >>> import gms
         >>> data = gms.datasets.rand_hie()[::5]
         >>> model = gms.Model.from_formula("binexp ~ disea", data, loss="logistic")
-        >>> wild_bootstrap(model, seed=0).se.round(3)["disea"].item()
-        0.006
+        >>> wild_bootstrap(model, seed=0).conf_int().round(2).loc["disea"].tolist()
+        [0.04, 0.06]
     """
     NEEDS.check(model)
     n_draws, seed, solver = check_draws("n_draws", n_draws, model), as_seed(seed), model.solver

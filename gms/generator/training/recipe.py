@@ -22,7 +22,7 @@ NEARLY_LINEAR, BATCH_CELLS, MIN_BATCH, ROW_BATCH_DRAWS = 100, 2**20, 32, 64
 # An epoch is this many steps, and the error is measured after each.
 EPOCH_STEPS = 50
 # That error is itself noisy, so training aims at this share of the tolerance.
-AIM = 0.8
+AIM = 0.75
 # A network of this width costs a draw less than its weights do.
 MIN_WIDTH = 8
 # The steps that each doubling of the gap takes, and the most that pay. What a kinked problem has

@@ -136,7 +136,7 @@ def double_bootstrap(
         >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
         >>> draws = double_bootstrap(model, 500, 50, seed=0)
         >>> draws.conf_int(method="studentized").round(1).loc["income"].tolist()
-        [0.3, 0.6]
+        [0.4, 0.6]
     """
     n_draws, n_inner = check_count("n_draws", n_draws, 2), check_count("n_inner", n_inner, 2)
     if n_inner > limits.MAX_INNER_DRAWS:

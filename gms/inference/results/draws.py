@@ -34,10 +34,10 @@ class Draws(Result):
 
     Examples:
         >>> import gms
-        >>> model = gms.Model.from_formula("foodexp ~ income", gms.datasets.engel())
+        >>> model = gms.Model.from_formula("log(foodexp) ~ log(income)", gms.datasets.engel())
         >>> draws = gms.bootstrap(model, 2000, seed=0)
-        >>> draws.conf_int().round(1).loc["income"].tolist()
-        [0.3, 0.7]
+        >>> draws.conf_int().round(1).loc["log(income)"].tolist()
+        [0.8, 0.9]
     """
 
     def __init__(self, sample: Sample, index: pd.Index, origin: Origin) -> None:
