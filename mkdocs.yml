@@ -8,6 +8,8 @@ theme:
   font: false  # which would be fetched
   features: [content.code.copy, navigation.footer, navigation.sections, navigation.top]
 
+extra_css: [wide.css]
+
 validation:
   omitted_files: warn
   anchors: warn

@@ -9,7 +9,7 @@ quantiles = np.arange(0.1, 0.91, 0.05)
 model = gms.Model.from_formula(
     "foodexp ~ income", gms.datasets.engel(), loss=gms.Quantile(quantiles)
 )
-draws = gms.bootstrap(model, 2000, seed=0)
+draws = gms.bootstrap(model, 1000, seed=0)
 
 print("95% band for the slope, over all quantiles at once")
 print(draws.conf_int(simultaneous="eta").xs("income", level="term").round(3))

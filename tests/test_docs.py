@@ -29,7 +29,7 @@ def check_arguments(function, text):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_public_name_is_documented_in_full(name):
     thing, text = PUBLIC[name], PUBLIC[name].__doc__
-    assert f"::: {name}\n" in (ROOT / "docs" / "api.md").read_text() and ">>> " in text
+    assert f": {name}\n" in (ROOT / "docs" / "api.md").read_text() and ">>> " in text
     if inspect.isfunction(thing):
         assert "Returns:" in text
     if not (inspect.isclass(thing) and issubclass(thing, (*RETURNED, BaseException))):

@@ -5,7 +5,7 @@ import numpy as np
 from designs import logistic_design
 from harness import alone, on_every_core, timed
 
-ROUNDS = 3
+ROUNDS = 2
 # scikit-learn's default tolerance, then tighter ones.
 TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6)
 

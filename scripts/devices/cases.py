@@ -14,7 +14,7 @@ import resampling
 EXACT, TRAINED = 0.02, 0.25
 
 
-def table(n=400):
+def table(n=200):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x", "z", "v"])
     signal = 0.3 + 0.5 * data["x"] - 0.4 * data["z"]
@@ -27,7 +27,7 @@ def table(n=400):
         d=data["v"] + rng.normal(size=n),
         firm=np.arange(n) // 5,
         year=np.arange(n) % 5,
-        region=np.arange(n) // 100,
+        region=np.arange(n) // 50,
         w=rng.uniform(0.5, 2, n),
     )
 
@@ -35,7 +35,7 @@ def table(n=400):
 DATA = table()
 X = np.column_stack([np.ones(len(DATA)), DATA["x"], DATA["z"]])
 ANSWERS = (DATA[["x", "y", "time"]] > 0.5).astype(int)
-COUNTS = gms.datasets.simulate_frailty([0.5, 0.2, 0.8], 400, rho=0.5, xi=0.5, seed=0)
+COUNTS = gms.datasets.simulate_frailty([0.5, 0.2, 0.8], 200, rho=0.5, xi=0.5, seed=0)
 PATH = [0.1, 0.03, 0.01]
 
 

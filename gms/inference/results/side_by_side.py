@@ -16,7 +16,7 @@ class SideBySide(Summary):
 
     @staticmethod
     def _cells(table: pd.DataFrame, digits: int | None, floor: float) -> pd.DataFrame:
-        found = {}
+        found: dict[str, list[str]] = {}
         for name in table.columns.unique(0):
             found[name] = cells = []
             for estimate, *rest in table[name].to_numpy().tolist():

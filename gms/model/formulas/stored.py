@@ -73,7 +73,7 @@ def entries_of(encoder: Encoder) -> Entries | None:
 
 def encoder_from(entries: Entries) -> StoredEncoder:
     """Raises a TypeError, ValueError or LookupError if the entries are not an encoding."""
-    factors = {one.text: one for one in map(_restored, entries["factors"])}
+    factors: dict[str, Expression] = {one.text: one for one in map(_restored, entries["factors"])}
     terms = [tuple(_texts(term)) for term in entries["terms"]]
     for literal in {text for term in terms for text in term} - factors.keys():
         float(literal)  # formulaic reads whatever is no factor as a number
