@@ -39,7 +39,7 @@ def test_cross_validation_on_diabetes(lasso):
 
 @pytest.mark.parametrize("signal", [1, 0])
 def test_held_out_rows_do_not_leak_through_the_anchor(signal):
-    model = gms.Model(*lasso_design(signal=signal), penalty=gms.Lasso(np.geomspace(1, 1e-3, 16)))
+    model = gms.Model(*lasso_design(signal=signal), penalty=gms.Lasso())
     mine, _ = check_cross_validation(gms.train(model, folds=10, seed=0, max_steps=800))
     # A leak would reward overfitting, and put the minimum at the lightest penalty.
     assert mine.mean.iloc[-1] > 1.05 * mine.mean.min()
