@@ -9,7 +9,7 @@ import pandas as pd
 import gms
 
 FORMULA = "mdvis ~ logc + idp + lpi + physlm + disea + hlthg + hlthf + hlthp + linc + female"
-N_GENERATED, N_EXACT = 100_000, 10_000
+N_GENERATED, N_EXACT = 100_000, 4000
 
 model = gms.Model.from_formula(FORMULA, gms.datasets.rand_hie(), loss="poisson")
 print(model.fit().summary(), "\n\nTraining a generator ...", flush=True)

@@ -41,7 +41,7 @@ def ours(table, loss, n_draws, rounds):
         model = gms.Model.from_formula(FORMULAS[loss], table, loss=loss, cluster="firm")
         draws = gms.bootstrap(model, n_draws, seed=0, progress=False)
         assert not draws.n_failed
-        return draws.conf_int()
+        return draws.conf_int(0.8)  # which few draws can resolve
 
     run(panel(100), 100)  # for the imports
     return min(timed(run, table, n_draws)[1] for _ in range(rounds)) / n_draws, peak_gigabytes()
