@@ -217,7 +217,7 @@ def test_a_generator_gives_its_models_interval(mild, mild_generator):
 
 def test_a_generator_without_leverage_says_so(mild_generator):
     """As that of a format-1 file is, when it is loaded without its model."""
-    state = {name: part for name, part in vars(mild_generator._state).items() if name != "summary"}
+    state = vars(mild_generator._state) | {"summary": None}
     bare = GeneratorMap(SimpleNamespace(**state), state["domain"].scheme, None, 0)
     draws = gms.bootstrap(SimpleNamespace(weight_map=lambda *options: bare), seed=0)
     assert "holds no leverage" in str(draws.summary())
