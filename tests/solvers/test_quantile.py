@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -63,6 +65,16 @@ def test_setting_far_rows_aside_changes_nothing(monkeypatch):
         assert check_loss(X, y, row, 0.3, theta) == pytest.approx(
             least_check_loss(X, y, row, 0.3), rel=1e-7
         )
+
+
+def test_a_solve_that_jams_against_a_bound_is_freed():
+    """That is rare. These weights came from a generator's validation."""
+    X, y = quantile_design(1000, 50)
+    w = np.load(Path(__file__).parents[1] / "data" / "jamming_weights.npy")
+    theta = gms.Model(X, y, loss=gms.Quantile(0.8)).solve(w)
+    assert check_loss(X, y, w, 0.8, theta) == pytest.approx(
+        least_check_loss(X, y, w, 0.8), rel=1e-7
+    )
 
 
 def test_tied_draws_are_exactly_tied(frame):

@@ -16,6 +16,9 @@ from gms.solvers.solution import Status
 
 # The duality gap, relative to the loss.
 TOLERANCE = 1e-9
+# Mehrotra's steps can jam against a bound. After more of them than a solve usually takes, every
+# few steps one only returns to the central path.
+USUAL_STEPS, CENTRING_EVERY = 30, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ def interior_point(
     cushion = residual.abs().mean(1, keepdim=True) * 0.3 + 1e-6 * typical
     below, above = (-residual).clamp_(min=0) + cushion, residual.clamp_(min=0) + cushion
     rest = 1 - a
-    for _ in range(max_steps):
+    for number in range(max_steps):
         residual = above - below
         gap = (a * below).addcmul_(rest, above).sum(1, keepdim=True)
         loss = (quantile * residual).sub_(residual.clamp(max=0)).sum(1, keepdim=True)
@@ -76,7 +79,8 @@ def interior_point(
             weights, quantile, target = weights[going], quantile[going], target[going]
             residual, gap, unmet = residual[going], gap[going], unmet[going]
             design = OwnRows(design.matrix[going]) if isinstance(design, OwnRows) else design
-        _step(design, weights, (beta, a, rest, below, above), residual, gap, unmet)
+        centring = number >= USUAL_STEPS and number % CENTRING_EVERY == 0
+        _step(design, weights, (beta, a, rest, below, above), residual, gap, unmet, centring)
     return coefficients, shares, status
 
 
@@ -87,6 +91,7 @@ def _step(
     residual: Tensor,
     gap: Tensor,
     unmet: Tensor,
+    centring: bool,
 ) -> None:
     """Advance the state in place. At the optimum a * below = (1 - a) * above = 0."""
     beta, a, rest, below, above = state
@@ -110,6 +115,9 @@ def _step(
     predicted = torch.addcmul(a, primal, move).mul_(torch.addcmul(below, dual, d_below))
     predicted.addcmul_(torch.addcmul(rest, primal, -move), torch.addcmul(above, dual, d_above))
     barrier = (predicted.sum(1, keepdim=True) / gap) ** 3 * gap / (2 * weights.shape[1])
+
+    if centring:
+        barrier, move = gap / (2 * weights.shape[1]), torch.zeros_like(move)
 
     aim_below = torch.addcmul(barrier, move, d_below, value=-1).div_(a)
     aim_above = torch.addcmul(barrier, move, d_above).div_(rest)
