@@ -18,7 +18,7 @@ from gms.weights.units import Units
 from gms.designs.blocks import Matrix, extremes, group_totals, materialised, rowwise
 from gms.designs.blocks import side_by_side, squared_lengths, sum_blocks, take_rows
 from gms.solvers.newton import exceeds, newton
-from gms.solvers.whitening import inverse_root
+from gms.solvers.whitening import inverse_root, root_of
 
 # Seeded work in chunks, here or on an executor.
 from gms.basics.devices import check_memory, chunk_size, spans
@@ -27,14 +27,14 @@ from gms.basics.pickling import Portable
 from gms.basics.seeds import as_seed, random_source
 
 # Checking a user's options, arrays and samplers.
-from gms.basics.errors import check_choice, check_count, check_level
+from gms.basics.errors import check_choice, check_count, check_level, lowered
 from gms.basics.rows import as_pandas
 from gms.model.inputs.arrays import distinct, numbers, plain
 from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position
 
 # Results.
 from gms.inference.intervals.bounds import Sample
-from gms.inference.intervals.pivots import Pivot, StudentT, root_of
+from gms.inference.intervals.pivots import Pivot, StudentT
 from gms.inference.results.estimate import Estimate
 from gms.inference.results.origin import Origin
 

@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 import torch
 
-from gms.generator.validation import accuracy
+from gms.generator.validation import accuracy, pay_off
 from gms.losses.glm import Probit
 
 from devices import cases, simulated, trials
@@ -19,6 +19,7 @@ def start():
     TRAINER.append(simulated.switch_on())
     # A simulated operation is slow, and the number of exact draws changes nothing that is tested.
     accuracy.ExactReference.draw_budget = lambda *_: 40
+    pay_off.MAX_SECONDS = 0  # nor does timing more than one batch
 
 
 @pytest.fixture(scope="module")

@@ -52,6 +52,15 @@ def in_turn(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext() if device.type == "cpu" else _GPU_TURN
 
 
+def runs(function: Callable[..., Any], *tensors: torch.Tensor) -> bool:
+    """Whether a user's function takes tensors of these devices and types."""
+    try:
+        function(*tensors)
+    except (RuntimeError, IndexError, TypeError, ValueError):
+        return False
+    return True
+
+
 def warn_of_staying(what: str, home: torch.device, device: torch.device) -> None:
     warn(
         f"{what} does not run on {device}, so the model stays on {home}. It may hold or make a "

@@ -3,6 +3,8 @@
 from math import ceil
 from typing import TYPE_CHECKING, Any
 
+from gms.basics.typesetting import label_text
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -30,6 +32,4 @@ def panels(
 
 def literal(label: object) -> str:
     """A label that matplotlib will not read as mathematics."""
-    parts = label if isinstance(label, tuple) else (label,)
-    text = ", ".join(f"{part:.4g}" if isinstance(part, float) else str(part) for part in parts)
-    return text.replace("$", r"\$")
+    return label_text(label).replace("$", r"\$")

@@ -110,10 +110,13 @@ class Grid:
         """Labels (lam, eta, term), without the levels that have no grid."""
         if not self.axes:
             return pd.Index(terms, name=name)
-        levels = [*self.axes.values(), terms]
-        # Codes in running order keep the index sorted for pandas, whatever the grid's order.
-        codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
-        return pd.MultiIndex(levels=levels, codes=codes, names=[*self.axes, name])
+        return product_index({**self.axes, name: terms})
+
+
+def product_index(levels: dict[str, Sequence[Any]]) -> pd.MultiIndex:
+    """Every combination. Codes in running order keep it sorted for pandas, whatever the labels."""
+    codes = np.indices([len(level) for level in levels.values()]).reshape(len(levels), -1)
+    return pd.MultiIndex(list(levels.values()), codes, names=list(levels))
 
 
 def _values(axis: Axis) -> tuple[float | None, ...]:

@@ -69,3 +69,9 @@ def restored(entry: Any) -> Any:
         return entry
     ((kind, arguments),) = entry.items()
     return READERS[kind](*map(restored, arguments))
+
+
+def texts(entry: Any) -> tuple[str, ...]:
+    if not (isinstance(entry, list) and all(isinstance(value, str) for value in entry)):
+        raise TypeError("names and a summary's lines must be lists of text")
+    return tuple(entry)

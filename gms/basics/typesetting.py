@@ -32,6 +32,12 @@ def number(value: Any, digits: int | None = None) -> str:
     return f"{value:#.4g}" if abs(value) < 999.95 or abs(value) >= 1e9 else f"{value:.0f}"
 
 
+def label_text(label: Any) -> str:
+    """A row's label, which on a grid is a tuple that starts with numbers."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return ", ".join(f"{part:.4g}" if isinstance(part, float) else str(part) for part in parts)
+
+
 def p_value(value: float, floor: float = 0.0) -> str:
     """At the `floor`, which is the least that the draws can show, only a bound is known.
 
@@ -56,7 +62,7 @@ def as_text(table: pd.DataFrame, digits: int | None, floor: float) -> pd.DataFra
 
 def _rows(cells: pd.DataFrame) -> list[list[str]]:
     """The head and the rows, with the index as their first columns."""
-    labels = cells.index.to_frame().map(lambda v: f"{v:.4g}" if isinstance(v, float) else str(v))
+    labels = cells.index.to_frame().map(label_text)
     head = [str(name or "") for name in cells.index.names] + list(map(str, cells.columns))
     pairs = zip(labels.to_numpy().tolist(), cells.to_numpy().tolist(), strict=True)
     return [head, *(label + values for label, values in pairs)]
@@ -110,9 +116,8 @@ def html(cells: pd.DataFrame, notes: Sequence[str]) -> str:
     body = [f"<tr>{line(row, 'td')}</tr>" for row in rows]
     foot = f'<tfoot><tr><td colspan="{len(head)}">{escape(_paragraph(notes))}</td></tr></tfoot>'
     top = f"<thead><tr>{line(head, 'th')}</tr></thead>"
-    return "\n".join(
-        ["<table>", top, "<tbody>", *body, "</tbody>", *[foot][: len(notes)], "</table>"]
-    )
+    parts = [top, "<tbody>", *body, "</tbody>", *([foot] if notes else [])]
+    return "\n".join(["<table>", *parts, "</table>"])
 
 
 def _paragraph(notes: Sequence[str]) -> str:

@@ -12,25 +12,25 @@ from gms.cli import output
 from gms.cli.arguments import UsageError
 from gms.cli.models import build_model
 from gms.cli.new_rows import read_new_rows
-from gms.cli.output import Result
+from gms.cli.output import Printout
 from gms.weights.schemes import SCHEMES
 
 READ = ("data", "generator", "predict")
 WRITTEN = ("output", "checkpoint", "samples", "plot")
 
 
-def run(arguments: Namespace) -> Result | None:
+def run(arguments: Namespace) -> Printout | None:
     _check_files({name: getattr(arguments, name, None) for name in (*READ, *WRITTEN)})
     return COMMANDS[arguments.command](arguments)
 
 
-def bootstrap(arguments: Namespace) -> Result:
+def bootstrap(arguments: Namespace) -> Printout:
     if arguments.replicates is None:
         _check_method(arguments)
     return _draw_from(build_model(arguments), arguments.scheme, arguments)
 
 
-def draw(arguments: Namespace) -> Result:
+def draw(arguments: Namespace) -> Printout:
     generator = gms.load(arguments.generator)
     if generator.scheme not in SCHEMES:
         raise InputError("This generator needs its own sampler, so draw from it in Python.")
@@ -46,7 +46,7 @@ def draw(arguments: Namespace) -> Result:
     return _draw_from(generator, generator.scheme, arguments, new)
 
 
-def train(arguments: Namespace) -> Result | None:
+def train(arguments: Namespace) -> Printout | None:
     generator = _trained(build_model(arguments), arguments)
     if not generator._writes:  # with several devices, each runs this whole command
         if arguments.devices == 1:
@@ -59,13 +59,13 @@ def train(arguments: Namespace) -> Result | None:
     return _describe(generator, arguments)
 
 
-def info(arguments: Namespace) -> Result:
+def info(arguments: Namespace) -> Printout:
     generator = gms.load(arguments.generator)
     generator.warn_if_untrusted()
     return _describe(generator, arguments)
 
 
-def cv(arguments: Namespace) -> Result:
+def cv(arguments: Namespace) -> Printout:
     options, level = _resampling(arguments, arguments.scheme), arguments.level
     result = gms.cross_validate(build_model(arguments), arguments.folds, arguments.draws, **options)
     summary = result.summary()
@@ -78,7 +78,7 @@ def cv(arguments: Namespace) -> Result:
     facts |= {"lam_min": result.lam_min, "lam_1se": result.lam_1se}
     # A path's hundred rows scroll the choice away.
     footer = f"\n{summary.lines[-1]}\n" if len(table) > 20 else ""
-    return Result([*notes, f"seed {options['seed']}"], table, facts, footer)
+    return Printout([*notes, f"seed {options['seed']}"], table, facts, footer)
 
 
 COMMANDS = {command.__name__: command for command in (bootstrap, train, draw, info, cv)}
@@ -114,7 +114,7 @@ def _draw_from(
     scheme: str | None,
     arguments: Namespace,
     new: dict[str, Any] | None = None,
-) -> Result:
+) -> Printout:
     options, level, method = _resampling(arguments, scheme), arguments.level, arguments.method
     if arguments.inner_draws:
         draws = gms.double_bootstrap(source, arguments.draws, arguments.inner_draws, **options)
@@ -129,8 +129,8 @@ def _draw_from(
         output.save_picture(draws.plot(level=level, method=method), arguments.plot)
     facts = {"seed": draws.seed, "n_failed": draws.n_failed}
     if getattr(arguments, "replicates", None):  # nothing was drawn at random
-        return Result(summary.lines, summary.table, facts | {"seed": None})
-    return Result(
+        return Printout(summary.lines, summary.table, facts | {"seed": None})
+    return Printout(
         [*summary.lines, f"seed {draws.seed}"], summary.table, facts, floor=summary._floor
     )
 
@@ -155,9 +155,9 @@ def _trained(model: gms.Model, arguments: Namespace) -> gms.Generator:
         raise
 
 
-def _describe(generator: gms.Generator, arguments: Namespace) -> Result:
+def _describe(generator: gms.Generator, arguments: Namespace) -> Printout:
     if arguments.plot:
         output.save_picture(generator.plot(), arguments.plot)
     summary = generator.summary()
     facts = {"terms": generator.terms, "scheme": generator.scheme, "n_groups": generator.n_groups}
-    return Result(summary.lines, summary.table.rename_axis("figure"), facts)
+    return Printout(summary.lines, summary.table.rename_axis("figure"), facts)

@@ -25,7 +25,7 @@ FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Printout:
     """`notes` head the table and `footer` ends it. `facts` are further keys of the JSON."""
 
     notes: Sequence[str]
@@ -36,7 +36,7 @@ class Result:
     floor: float = 0.0
 
 
-def show(result: Result, form: str, warnings: list[str], quiet: bool) -> None:
+def show(result: Printout, form: str, warnings: list[str], quiet: bool) -> None:
     notes = "".join(f"{_printable(note)}\n" for note in result.notes)
     if form == "json":
         text = _json(result, warnings)
@@ -44,10 +44,8 @@ def show(result: Result, form: str, warnings: list[str], quiet: bool) -> None:
         text = _csv(result.table)
         sys.stderr.write("" if quiet else notes)
     else:
-        table, formats = (
-            result.table.rename(index=_printable),
-            {"p": partial(p_value, floor=result.floor)},
-        )
+        table = result.table.rename(index=_printable)
+        formats = {"p": partial(p_value, floor=result.floor)}
         body = table.to_string(float_format="{:.5g}".format, formatters=formats)
         text = f"{notes}\n{body}\n{result.footer}"
     encoding = sys.stdout.encoding or "utf-8"
@@ -92,7 +90,7 @@ def _csv(table: pd.DataFrame, file: Any = None) -> str:
     return inert.to_csv(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 
-def _json(result: Result, warnings: list[str]) -> str:
+def _json(result: Printout, warnings: list[str]) -> str:
     rows = [
         {key: None if isinstance(v, float) and not isfinite(v) else v for key, v in row.items()}
         for row in result.table.reset_index().to_dict("records")

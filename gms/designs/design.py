@@ -95,9 +95,7 @@ class Design(ABC):
     def _pairs(self) -> tuple[Tensor, Tensor]:
         """Products of each pair of columns, and where each entry of a Gram matrix is in them."""
         matrix, p = materialised(self.matrix), self.matrix.shape[1]
-        first, second = torch.triu_indices(p, p, device=matrix.device)
-        position = first.new_empty(p, p)
-        position[first, second] = position[second, first] = torch.arange(len(first)).to(first)
+        first, second, position = column_pairs(p, matrix.device)
         return matrix[:, first].mul_(matrix[:, second]), position.flatten()
 
 
@@ -177,3 +175,11 @@ def submatrices(matrices: Tensor, terms: Tensor) -> Tensor:
     """Each matrix's rows and columns at that draw's own `terms`."""
     draws = torch.arange(len(terms), device=terms.device)[:, None]
     return matrices[draws, terms].gather(2, terms[:, None].expand(-1, terms.shape[1], -1))
+
+
+def column_pairs(p: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The columns j <= k of each pair, and a symmetric (p, p) table of the pairs' numbers."""
+    first, second = torch.triu_indices(p, p, device=device)
+    position = first.new_empty(p, p)
+    position[first, second] = position[second, first] = torch.arange(len(first)).to(first)
+    return first, second, position

@@ -65,11 +65,9 @@ class CountPairs:
 
     @cached_property
     def _parts(self) -> tuple[Tensor, ...]:
-        big_u, big_v, apart = (
-            self.xi * self.log_u.exp(),
-            self.xi * self.log_v.exp(),
-            -self._log_r.expm1(),
-        )
+        big_u = self.xi * self.log_u.exp()
+        big_v = self.xi * self.log_v.exp()
+        apart = -self._log_r.expm1()
         d, e = 1 + big_v * apart, 1 + big_u * apart
         return big_u, big_v, d, e, 1 + big_v + big_u * d
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gms.basics.errors import check_choice
+from gms.basics.errors import check_choice, lowered
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,4 +27,5 @@ class Cox:
     ties: str = "efron"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "ties", lowered(self.ties))
         check_choice("ties", self.ties, ("efron", "breslow"))

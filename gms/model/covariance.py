@@ -11,13 +11,12 @@ from gms.basics.capabilities import Capability
 from gms.basics.errors import InputError, listed, warn
 from gms.designs.blocks import side_by_side
 from gms.inference.intervals.doubts import MAX_UNSEEN, MIN_DESIGN_DF
-from gms.inference.intervals.pivots import root_of
 from gms.model.inputs.sampling import Sampling
 from gms.model.nuisance import nuisance_terms
 from gms.solvers import Solver
 from gms.solvers.profile import profile_ends
 from gms.solvers.unit_hessians import leverage_at
-from gms.solvers.whitening import inverse_root
+from gms.solvers.whitening import inverse_root, root_of
 from gms.weights.units import VERY_FEW_CLUSTERS
 
 # The sandwich is too small where a fit uses more degrees of freedom than this for each row.
@@ -73,9 +72,7 @@ class Covariance:
             )
         ends = []
         for point in self._points:
-            self._model_root(
-                range(point, point + 1)
-            )  # for its warning of a likelihood that does not fit
+            self._model_root(range(point, point + 1))  # which warns of an ill-fitting likelihood
             variance = self._dispersion(point) / self._sampling.n_observations
             ends.append(profile_ends(self._solver, point, variance, cutoff))
         return torch.cat(ends, dim=1).cpu().numpy()
@@ -135,7 +132,8 @@ class Covariance:
         if used > MAX_MEAN_LEVERAGE * n:
             warn(
                 f"The fit uses {used:.0f} degrees of freedom on {n:.0f} observations, so sandwich "
-                "standard errors are too small. Use fewer terms, or gms.double_bootstrap."
+                "standard errors are too small. Use fewer terms, or the bootstrap's default "
+                "interval, which allows for this."
             )
 
     def _check_model(self, point: int, variances: Tensor) -> None:
@@ -196,10 +194,8 @@ class Covariance:
                 "Use the sandwich, or frequency= if they are counts."
             )
         if regression:
-            white, information = (
-                objective.as_regression().in_coordinates(coordinates),
-                self._problem.mass,
-            )
+            white = objective.as_regression().in_coordinates(coordinates)
+            information = self._problem.mass
             if objective.has(Capability.LIKELIHOOD):
                 information = information * objective.as_regression().loss.information(
                     *self._fitted(point)

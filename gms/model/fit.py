@@ -16,7 +16,7 @@ from gms.inference.results.survival import Baseline
 from gms.model.covariance import Covariance
 from gms.model.families.curves import with_baseline
 from gms.model.inputs.sampling import Sampling
-from gms.model.small_sample import KINDS, Adjusted, SmallSample
+from gms.model.small_sample import KINDS, SmallSample, SmallSampleEstimate
 from gms.solvers import Solver
 from gms.weight_map import Description
 
@@ -192,7 +192,7 @@ class Fit(Estimate):
         check_choice("kind", kind := names.get(str(kind).lower(), kind), names.values())
         if kind in KINDS:
             covariance = SmallSample(self._solver, self._sampling, kind)
-            return Adjusted(self.params, covariance, self._lines)
+            return SmallSampleEstimate(self.params, covariance, self._lines)
         same = kind == self._covariance.kind
         return self if same else Fit(self._solver, self._description, self._sampling, kind)
 

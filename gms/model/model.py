@@ -15,6 +15,7 @@ from gms.basics.errors import (
     InputError,
     check_count,
     listed,
+    lowered,
     warn,
 )
 from gms.basics.grid import Setting
@@ -106,7 +107,7 @@ class Model(Portable):
                 raise InputError("Effects are not absorbed for binomial data. Add them as terms.")
             plain = partial(read_regression, trials=trials)
             read: Any = plain if absorb is None else partial(read_absorbed, absorb=absorb)
-            given = read(X, y, options, loss, penalty, offset, device)
+            given = read(X, y, options, lowered(loss), penalty, offset, device)
         problem, objective = given.problem(), given.objective
         self.solver, self.sampling = solver_for(problem), given.sampling
         self.reader, self._rows = given.reader, given.rows

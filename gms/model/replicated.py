@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gms.basics.errors import InputError, warn
+from gms.basics.errors import InputError, lowered, warn
 from gms.inference.intervals.pivots import StudentT
 from gms.inference.procedures.bootstrap import replicate
 from gms.inference.results.estimate import Estimate
@@ -74,7 +74,7 @@ class ReplicateFit(Fit):
     def conf_int(
         self, level: float = 0.95, *, method: str = "wald", kind: str = "sandwich", **options: Any
     ) -> pd.DataFrame:
-        if method != "wald":
+        if lowered(method) != "wald":
             raise InputError(f"Replicate weights give Wald intervals alone, not {method!r} ones.")
         return Estimate.conf_int(self._with(kind), level, **options)
 

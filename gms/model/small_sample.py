@@ -13,7 +13,7 @@ from torch import Tensor
 from gms.basics.capabilities import Capability, NotApplicableError
 from gms.basics.errors import InputError
 from gms.designs.blocks import Matrix, materialised, rowwise, sum_blocks, triangle
-from gms.inference.intervals.pivots import StudentT, root_of
+from gms.inference.intervals.pivots import StudentT
 from gms.inference.results.base import Function
 from gms.inference.results.estimate import Estimate
 from gms.model.covariance import Covariance
@@ -21,6 +21,7 @@ from gms.model.cr2 import adjusted_design
 from gms.model.hat import GLM, WorkingModel
 from gms.model.inputs.sampling import Sampling
 from gms.solvers import Solver
+from gms.solvers.whitening import root_of
 
 KINDS = ("HC0", "HC1", "HC2", "HC3", "CR0", "CR1", "CR2", "CR3")
 
@@ -174,7 +175,7 @@ class _OwnDegrees(StudentT):
         return -stdtrit(self.each, chance / 2)
 
 
-class Adjusted(Estimate):
+class SmallSampleEstimate(Estimate):
     """A linear function of a fit's parameters, with a small-sample covariance."""
 
     def __init__(
@@ -188,9 +189,11 @@ class Adjusted(Estimate):
         self._student = _OwnDegrees(find=lambda: covariance.degrees(function))
         super().__init__(params, lambda: function(covariance.root), self._student, lines)
 
-    def _contrasted(self, function: Function, index: pd.Index) -> "Adjusted":
+    def _contrasted(self, function: Function, index: pd.Index) -> "SmallSampleEstimate":
         params, inner = pd.Series(function(self._estimate[None])[0], index), self._function
-        return Adjusted(params, self._covariance, self._lines, lambda at: function(inner(at)))
+        return SmallSampleEstimate(
+            params, self._covariance, self._lines, lambda at: function(inner(at))
+        )
 
     def _ends(self, critical: float) -> np.ndarray:
         return self._estimate + np.outer([-1, 1], critical * self._scale())

@@ -40,12 +40,8 @@ class Specification:
         return replace(self, objective=objective, start=self.start.to(home), device=device)
 
     def problem(self) -> Problem:
-        objective, start, sampling, penalty = (
-            self.objective,
-            self.start,
-            self.sampling,
-            self.penalty,
-        )
+        objective, start = self.objective, self.start
+        sampling, penalty = self.sampling, self.penalty
         mass, frequency = (
             torch.from_numpy(array).to(start).expand(objective.n_rows)
             for array in (sampling.mass, sampling.frequency)
@@ -70,6 +66,5 @@ class Specification:
         """The head of a summary."""
         title = self.title if self.penalty is None else f"{self.title}; {self.penalty!r}"
         title += f", lam = {grid.lam:g}" if isinstance(grid.lam, float) else ""
-        counts = ", ".join([f"{self.objective.n_rows} rows", *self.sampling.notes])
-        counts += self.rows.dropped() if self.rows else ""
+        counts = self.sampling.row_count(self.rows)
         return (self.formula, title, counts) if self.formula else (title, counts)

@@ -76,10 +76,8 @@ class GammaFrailty(Composite):
         mass, p = self._cells.weights(weights.to(theta)), theta.shape[1]
         total = theta.new_zeros(p * p, len(theta))
         for part, pairs, scale in self._by_cell(theta.detach().requires_grad_()):
-            terms, own = (
-                self._terms(self._cells.pair[part]),
-                (pairs.log_u, pairs.log_v, pairs.rho, pairs.xi),
-            )
+            terms = self._terms(self._cells.pair[part])
+            own = pairs.log_u, pairs.log_v, pairs.rho, pairs.xi
             for i, slope in enumerate(pairs.slopes):
                 found = torch.autograd.grad(
                     slope, own[: i + 1], scale * mass[part], retain_graph=True

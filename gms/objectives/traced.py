@@ -138,19 +138,15 @@ class TracedObjective(AutogradObjective):
     def _fast(self, device: torch.device, dtype: torch.dtype) -> PredictorObjective:
         """A lone term has a design of one row. Only designs go below single precision."""
         assert self.coordinates is not None
-        data, least = (
-            list(map(materialised, self.tensors)),
-            torch.promote_types(dtype, torch.float32),
-        )
+        data = list(map(materialised, self.tensors))
+        least = torch.promote_types(dtype, torch.float32)
         centre, basis, designs, offsets = self.coordinates.centre, self.coordinates.basis, [], []
         for one in self.predictors:
             matrix = one.of(basis.T, data).to(least if one.array is None else dtype)
             designs.append(Design.of(matrix.to(device).T))
             offsets.append(one.of(centre[None], data)[0].to(least).to(device))
-        loss, rest = (
-            TracedLoss(self.function, self.predictors, len(centre)),
-            beside(self.predictors, data, least, device),
-        )
+        loss = TracedLoss(self.function, self.predictors, len(centre))
+        rest = beside(self.predictors, data, least, device)
         return PredictorObjective(loss, tuple(designs), rest, tuple(offsets))
 
     def _curvature_is_stable(self, spread: Tensor) -> bool:

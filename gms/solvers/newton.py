@@ -100,6 +100,11 @@ def solve_factored(factors: Tensor, vectors: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factors.mT, half, upper=True)[..., 0]
 
 
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each small matrix times its own vector, which is quicker than a batched product."""
+    return (matrices * vectors[:, None]).sum(2)
+
+
 def exceeds(matrices: Tensor, floor: float) -> Tensor:
     """Whether every eigenvalue of each matrix is above `floor`."""
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gms.designs.blocks import MIN_BLOCK_ROWS, LazyMatrix, Matrix
 from gms.solvers.leverage import DesignEffects
+from gms.solvers.whitening import root_of
 from gms.weights.units import Units
 
 
@@ -147,10 +148,7 @@ def of_kinked(precision: Precision) -> Precision:
 
 def covariance_root(units: Units, sums: Matrix) -> np.ndarray:
     """R with R'R the covariance of the sums' total."""
-    covariance = units.covariance(sums).double().cpu().numpy()
-    scale = np.sqrt(covariance.diagonal().clip(min=1e-300))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return (vectors * np.sqrt(values.clip(min=0))).T * scale
+    return root_of(units.covariance(sums).double().cpu().numpy())
 
 
 def _moments(units: Units, sums: Matrix, contrasts: Tensor) -> tuple[np.ndarray, ...]:

@@ -1,13 +1,13 @@
 """What a solver is given: a loss on its rows, and how those rows were sampled."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from gms.basics.capabilities import Capability
-from gms.basics.devices import precise_device, warn_of_staying
+from gms.basics.devices import precise_device, runs, warn_of_staying
 from gms.basics.grid import Grid
 from gms.designs.blocks import (
     LazyMatrix,
@@ -64,7 +64,7 @@ class Problem:
         home, own = precise_device(device), self.penalty and self.penalty.function
         if home == self.mass.device:
             return None
-        if own and _runs(own, self.start) and not _runs(own, self.start.to(home)):
+        if own and runs(own, self.start) and not runs(own, self.start.to(home)):
             return "The penalty"
         if self.objective.is_users and self._has_gradient(self.mass.device):
             return None if self._has_gradient(home) else "The model's function"
@@ -139,11 +139,3 @@ class Problem:
             mean += mass @ block
             add_gram_(squares, block, mass**2 / self.frequency[rows])
         return symmetric(squares) - mean.outer(mean) / float(self.units.stratum_sizes[0])
-
-
-def _runs(function: Callable[[Tensor], Tensor], theta: Tensor) -> bool:
-    try:
-        function(theta)
-    except (RuntimeError, TypeError):
-        return False
-    return True

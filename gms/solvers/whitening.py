@@ -1,5 +1,6 @@
-"""Coordinates in which the curvature is the identity."""
+"""Roots of matrices, and coordinates in which the curvature is the identity."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,3 +34,10 @@ def flat_terms(curvature: Tensor, basis: Tensor, floor: float) -> Tensor:
     flat = values <= values[:, :1].clamp(min=floor)
     movement = (basis @ (vectors * flat[:, None])).norm(dim=2) / basis.norm(dim=1)
     return movement > 0.05 * movement.amax(1, keepdim=True)
+
+
+def root_of(matrix: np.ndarray) -> np.ndarray:
+    """R with R'R equal to a positive semi-definite matrix, whose rows may differ in scale."""
+    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    return (vectors * np.sqrt(values.clip(min=0))).T * scale

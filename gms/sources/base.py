@@ -79,9 +79,3 @@ def solution_of(values: Tensor | np.ndarray, error: str | None) -> Solution:
     solution = Solution.of(values, ~values.isfinite().all(-1) * int(Status.NOT_CONVERGED))
     solution.error = error
     return solution
-
-
-def row_count(sampling: Sampling, rows: Rows | None = None) -> str:
-    """A line for a summary."""
-    counts = ", ".join([f"{len(sampling.mass)} rows", *sampling.notes])
-    return counts + (rows.dropped() if rows else "")

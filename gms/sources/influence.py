@@ -101,10 +101,8 @@ def summed(units: Units, parts: Sequence[tuple[Tensor, Precision | None]]) -> Pr
         each = torch.eye(influence.shape[1], dtype=torch.float64)
         return from_scores(units, influence, each, 1, None)
 
-    total, bases = (
-        plain(torch.stack([one for one, _ in parts]).sum(0)),
-        [plain(i) for i, _ in parts],
-    )
+    total = plain(torch.stack([one for one, _ in parts]).sum(0))
+    bases = [plain(i) for i, _ in parts]
     own = [given or base for (_, given), base in zip(parts, bases, strict=True)]
     known = {name: np.array([one.arrays()[name] for one in own]) for name in total.arrays()}
     scales = np.array([base.se for base in bases])

@@ -16,7 +16,7 @@ from gms.model import Model
 from gms.model.inputs.arrays import distinct
 from gms.solvers import Solution
 from gms.solvers.precision import Precision
-from gms.sources.base import Derived, DerivedMap, row_count
+from gms.sources.base import Derived, DerivedMap
 from gms.sources.influence import Seen, adjusted_influence, summed
 from gms.sources.matching import joint_sampling, match_rows, unit_places
 from gms.weight_map import Description, WeightMap
@@ -73,7 +73,7 @@ class Joint(Derived):
         self.description = Description(
             tuple(distinct(terms)),
             Grid(**parts[0].grid.axes),
-            (*lines, f"Jointly {row_count(self.sampling)}"),
+            (*lines, f"Jointly {self.sampling.row_count()}"),
             "joint",
             self.sampling.unit,
             smooth=all(part.smooth for part in parts),

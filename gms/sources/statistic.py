@@ -18,7 +18,7 @@ from gms.model.inputs.sampling import SamplingOptions, row_weights
 from gms.model.specification import CPU
 from gms.solvers import Solution
 from gms.solvers.precision import Precision
-from gms.sources.base import Derived, DerivedMap, row_count, solution_of
+from gms.sources.base import Derived, DerivedMap, solution_of
 from gms.sources.calls import BatchedCalls, Calls, ResampledCalls
 from gms.sources.data import held, read_rows
 from gms.sources.influence import Seen, learnt
@@ -101,7 +101,7 @@ class Statistic(Derived):
         else:
             self._calls = (BatchedCalls if batched else Calls)(function, data, full)
         name = getattr(function, "__name__", "")
-        lines = ("Statistic" + f" {name}" * name.isidentifier(), row_count(self.sampling))
+        lines = ("Statistic" + f" {name}" * name.isidentifier(), self.sampling.row_count())
         terms, unit = self._calls.layout.terms, self.sampling.unit
         self.description = Description(terms, Grid(), lines, "statistic", unit, True, False, False)
 

@@ -20,6 +20,7 @@ from gms.toolkit import (
     check_choice,
     check_count,
     cores,
+    lowered,
     progress_bar,
     random_source,
     spans,
@@ -88,7 +89,7 @@ def composite_sgd(
     check_choice("preset", preset, ("default", "paper"))
     check_choice("regime", regime, REGIMES)
     check_step(step)
-    seed, paper = as_seed(seed), preset == "paper"
+    seed, paper, sampling = as_seed(seed), preset == "paper", lowered(sampling)
     problem, held_out = _split(model.problem, holdout, random_source(seed, HOLDOUT))
     objective, observations = problem.objective.as_composite(), Observations.of_rows(problem)
     n = observations.count

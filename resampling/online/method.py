@@ -14,7 +14,6 @@ from gms.toolkit import (
     Estimate,
     Objective,
     Pivot,
-    Portable,
     StudentT,
     as_seed,
     check_choice,
@@ -115,7 +114,7 @@ def random_scaling(
     return Online(model, 1, step, batch_size, preset, seed, progress)
 
 
-class Online(Estimate, Portable):
+class Online(Estimate):
     """The result of `parallel_t` or `random_scaling`, which can go on to take more rows.
 
     Examples:

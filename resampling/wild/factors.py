@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gms.toolkit import Matrix, Units, check_choice, check_memory, materialised
+from gms.toolkit import Matrix, Units, check_choice, check_memory, lowered, materialised
 from resampling.common.multipliers import FACTORS, random_sums, wild_multipliers
 
 # With fewer units than this, signs give too few distinct statistics (at most 1,024).
@@ -29,7 +29,7 @@ class Patterns:
         counts, total = counts[counts > 0], int(counts.sum())
         if name is None:
             name = "webb" if total < MIN_RADEMACHER_UNITS else "rademacher"
-        check_choice("factors", name, ("rademacher", "webb"))
+        check_choice("factors", name := lowered(name), ("rademacher", "webb"))
         possible = len(FACTORS[name][0]) ** min(total, 64)
         units = Units(len(counts), counts=None if total == len(counts) else counts)
         return cls(name, units, min(possible, n_draws), possible <= n_draws, seed)

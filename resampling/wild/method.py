@@ -12,6 +12,7 @@ from gms.toolkit import (
     Solver,
     as_seed,
     check_choice,
+    lowered,
     rowwise,
     side_by_side,
 )
@@ -58,7 +59,7 @@ def wild_bootstrap(
     """
     NEEDS.check(model)
     n_draws, seed, solver = check_draws("n_draws", n_draws, model), as_seed(seed), model.solver
-    name, unit = factors or "rademacher", model.sampling.unit
+    name, unit = lowered(factors) or "rademacher", model.sampling.unit
     check_choice("factors", name, FACTORS)
     multipliers = wild_multipliers(name, model.problem.units)
     if not model.problem.objective.has(Capability.CHECK_LOSS):

@@ -125,10 +125,8 @@ def errors(n, p):
     import gms
 
     X, y, _ = logistic_design(n, p)
-    model, weights = (
-        gms.Model(X, y, loss="logistic"),
-        np.random.default_rng(1).exponential(size=(20, n)),
-    )
+    model = gms.Model(X, y, loss="logistic")
+    weights = np.random.default_rng(1).exponential(size=(20, n))
     fit, truth = model.fit(), []
     for w in weights:
         theta = fit.params.to_numpy()

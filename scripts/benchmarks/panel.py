@@ -90,10 +90,8 @@ if __name__ == "__main__":
     print("| --- | --- | --- | --- | --- |")
     for loss, (n_draws, _) in DRAWS.items():
         table = informative(panel(1000), loss)
-        each, peer = (
-            alone(ours, table, loss, n_draws, ROUNDS)[0],
-            on_every_core(pyfixest_loop, table, loss),
-        )
+        each = alone(ours, table, loss, n_draws, ROUNDS)[0]
+        peer = on_every_core(pyfixest_loop, table, loss)
         figures = f"{each * 1e3:.3f} | {peer * 1e3:.1f} | {peer / each:.0f}"
         print(f"| {loss} | {figures} | {alone(disagreement, table, loss):.0e} |", flush=True)
     print("\n| 100,000 firms | Draws | Seconds in all | Peak GB |\n| --- | --- | --- | --- |")

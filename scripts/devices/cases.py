@@ -120,10 +120,8 @@ def using(name, method):
 
 def moved(device, trainer):
     """A model and a generator that were made on the CPU, and tensors that lie on the device."""
-    model, there = (
-        MODELS["linear"]("cpu"),
-        partial(torch.tensor, dtype=torch.float32, device=device),
-    )
+    model = MODELS["linear"]("cpu")
+    there = partial(torch.tensor, dtype=torch.float32, device=device)
     generator = gms.train(model, seed=0, max_steps=1, double=True, trainer={"accelerator": "cpu"})
     lasso = gms.Model(there(X), there(DATA["y"]), penalty=gms.Lasso(there(PATH)))
     by_data = gms.Model.from_loss(smooth, (there(X), there(DATA["y"])), start=[0] * 3)

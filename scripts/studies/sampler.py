@@ -66,10 +66,8 @@ def subgroups():
     """Exact solves on subgroup weights, over those on the rows: the standard errors' ratio."""
     rows, scheme = [], SCHEMES["bayesian"]
     for seed in range(20):
-        model, rng = (
-            linear_model(1000, np.linspace(-2, 2, 10), seed)[0],
-            np.random.default_rng(seed),
-        )
+        model = linear_model(1000, np.linspace(-2, 2, 10), seed)[0]
+        rng = np.random.default_rng(seed)
         se = gms.bootstrap(model, 10_000, seed=seed).se.to_numpy()
         for size in (5, 25, 100):
             for balance in (False, True):

@@ -40,7 +40,8 @@ def test_cross_validation_on_diabetes(lasso):
 @pytest.mark.parametrize("signal", [1, 0])
 def test_held_out_rows_do_not_leak_through_the_anchor(signal):
     model = gms.Model(*lasso_design(signal=signal), penalty=gms.Lasso())
-    mine, _ = check_cross_validation(gms.train(model, folds=10, seed=0, max_steps=800))
+    generator = gms.train(model, folds=10, seed=0, max_steps=800, batch_size=96)
+    mine, _ = check_cross_validation(generator)
     # A leak would reward overfitting, and put the minimum at the lightest penalty.
     assert mine.mean.iloc[-1] > 1.05 * mine.mean.min()
 
@@ -64,7 +65,7 @@ def test_other_lasso_generators_learn(n, p, loss):
     model = gms.Model(
         X, y > 0 if loss == "logistic" else y, loss=loss, penalty=gms.Lasso([0.2, 0.1, 0.05])
     )
-    errors = gms.train(model, seed=0, max_steps=300).report.history["error"]
+    errors = gms.train(model, seed=0, max_steps=300, batch_size=96).report.history["error"]
     assert errors.iloc[-1] < 0.8 * errors.iloc[0]
 
 

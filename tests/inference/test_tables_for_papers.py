@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import gms
+import resampling
 from gms.basics.display import Summary
 
 
@@ -53,6 +54,13 @@ def test_method_names_ignore_case(model):
         draws.pvalues(method="basic", adjust="holm")
     )
     assert fit.conf_int(method="Wald").equals(fit.conf_int())
+
+
+def test_so_do_those_of_losses_and_factors(frame):
+    models = [gms.Model.from_formula("count ~ x", frame, loss=n) for n in ("Poisson", "poisson")]
+    wild = [resampling.wild_bootstrap(models[0], factors=n, seed=0) for n in ("Webb", "webb")]
+    assert models[0].fit().summary() == models[1].fit().summary()
+    assert wild[0].summary() == wild[1].summary() and gms.Cox(ties="Efron") == gms.Cox()
 
 
 def test_a_long_path_shows_the_terms_that_are_in_at_a_few_levels(frame):

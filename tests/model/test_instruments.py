@@ -67,7 +67,7 @@ def test_weak_instruments_are_named():
     strong = gms.Model.from_formula("y ~ x + [d ~ z1]", DATA)
     assert f"first-stage F {R['fits']['first_stage_f']:.1f}" in strong.fit().summary()
     weak = gms.Model.from_formula("y ~ x + [d ~ z3]", DATA)
-    for use in (gms.Model.fit, gms.bootstrap):
+    for use in (gms.Model.fit, lambda model: gms.bootstrap(model, 100, seed=0)):
         with pytest.warns(gms.StatisticalWarning, match="instruments are weak for 'd'"):
             use(weak)
     # Each is well predicted, but by the same instrument.

@@ -8,6 +8,7 @@ value that stands for it in an older file.
 from typing import Any
 
 from gms.basics.grid import Grid
+from gms.basics.plain_data import texts
 from gms.generator.storage.consistency import require
 
 Entries = dict[str, Any]
@@ -54,7 +55,7 @@ def read(part: str, header: Entries) -> Entries:
     """One part of the header, as arguments for its class."""
     entries = header[part]
     require(entries.keys() == set(KEYS[part].split()), f"{part} has other keys")
-    readers = {"grid": _grid, "terms": _texts, "lines": _texts}
+    readers = {"grid": _grid, "terms": texts, "lines": texts}
     return entries | {key: read(entries[key]) for key, read in readers.items() if key in entries}
 
 
@@ -66,9 +67,3 @@ def _axis(value: Any) -> float | tuple[float, ...] | None:
     if isinstance(value, list):
         return tuple(map(float, value))
     return None if value is None else float(value)
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    if not (isinstance(values, list) and all(isinstance(value, str) for value in values)):
-        raise TypeError("the terms and the summary's lines must be lists of text")
-    return tuple(values)

@@ -11,7 +11,14 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
-from gms.inference.intervals.bounds import Sample, Score, first_score, outward, quantiles
+from gms.inference.intervals.bounds import (
+    Sample,
+    Score,
+    first_score,
+    outward,
+    quantiles,
+    tail_chance,
+)
 from gms.solvers.precision import Precision
 
 # Beyond this normal score the draws are too few to trust, and their quantiles are extrapolated.
@@ -78,7 +85,7 @@ class AdjustedBound:
         self, level: float, alternative: str, families: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Both ends. Each family gets its sup-t score, or Bonferroni's if that is less."""
-        tail = (1 - level) / (2 if alternative == "two-sided" else 1)
+        tail = tail_chance(level, alternative)
         z = np.full(len(self.sample.estimate), -ndtri(tail))
         for family in families:
             sup_t = np.quantile(self._maxima(family, alternative), level)

@@ -1,4 +1,4 @@
-"""Distributions of an estimate's error divided by its scale, and roots of covariances."""
+"""Distributions of an estimate's error divided by its scale."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -34,10 +34,3 @@ class StudentT:
     def critical(self, chance: float) -> float:
         half = chance / 2
         return -float(ndtri(half) if self.degrees == np.inf else stdtrit(self.degrees, half))
-
-
-def root_of(matrix: np.ndarray) -> np.ndarray:
-    """R with R'R equal to a positive semi-definite matrix, whose rows may differ in scale."""
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-    return (vectors * np.sqrt(values.clip(min=0))).T * scale

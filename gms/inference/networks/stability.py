@@ -48,9 +48,8 @@ class Stability(Summarised):
         """The mean correlation at each share dropped, below the coefficients."""
         found = ", ".join(f"{name} {value:.2f}" for name, value in self.coefficient.items())
         lines = [f"{len(self.correlations):,} subsets; CS-coefficients: {found}"]
-        lines += [f"{self.n_failed:,} had no estimate, and count as uncorrelated"] * (
-            self.n_failed > 0
-        )
+        if self.n_failed:
+            lines.append(f"{self.n_failed:,} had no estimate, and count as uncorrelated")
         table = self.correlations.groupby("dropped").mean().rename(index=lambda s: round(s, 2))
         return Summary([*lines, "Mean correlation with the full data's values"], table)
 

@@ -68,7 +68,7 @@ class Result(Summarised, ABC):
             weights = pd.DataFrame([dict(weights)], index=["contrast"])
         if isinstance(weights := as_pandas(weights), pd.DataFrame):
             weights = weights.set_axis(weights.columns.to_flat_index(), axis=1)
-            _check_terms(weights, terms)
+            check_terms(weights, terms)
             names, weights = weights.index, weights.reindex(columns=terms).fillna(0)
         try:
             matrix = np.atleast_2d(np.asarray(weights, dtype=float)).copy()
@@ -104,7 +104,7 @@ class Result(Summarised, ABC):
         """
         context, names = self._context, self._index.get_level_values(-1)
         grids = [name for name in self._index.names if name in plots.GRIDS]
-        _check_terms(terms or [], names.unique())
+        check_terms(terms or [], names.unique())
         chosen, most = names.isin(terms or names), None if terms else plots.MAX_PANELS
         layout = plots.curve_layout(self._index[chosen], context.covariates)
         usual = "intervals" if not grids else "path" if grids == ["lam"] else "bands"
@@ -164,6 +164,6 @@ class Result(Summarised, ABC):
         return self._series(holm(p) if adjust == "holm" else p, "p")
 
 
-def _check_terms(given: Any, terms: pd.Index) -> None:
+def check_terms(given: Any, terms: pd.Index) -> None:
     if unknown := [term for term in given if term not in terms]:
         raise InputError(f"There is no term {listed(unknown)}; there are {listed(terms)}.")

@@ -10,6 +10,7 @@ import torch
 
 from gms.basics.devices import spans
 from gms.basics.pickling import Portable
+from gms.designs.blocks import MAX_HELD_CELLS
 from gms.inference.intervals.adjusted import AdjustedBound, MatchedCurve
 from gms.inference.intervals.bounds import Sample
 from gms.inference.intervals.doubts import Weights
@@ -22,8 +23,6 @@ from gms.weight_map import Description, WeightMap
 
 # Functions are differentiated over this many standard errors.
 DIFFERENCE_STEP = 1e-4
-# A function is given this many numbers' worth of points at once (32 MB).
-MAX_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +103,8 @@ class Origin(Portable):
 
     def through(self, function: Function, se: np.ndarray, contrast: bool = False) -> "Origin":
         """The origin of a function of these quantities, whose standard errors are `se`."""
-        first, later = (
-            self.function,
-            replace(self, linear=self.linear and contrast, null_is_zero=contrast),
-        )
+        first = self.function
+        later = replace(self, linear=self.linear and contrast, null_is_zero=contrast)
         if first is None:
             return replace(later, function=function, step=DIFFERENCE_STEP * np.where(se > 0, se, 1))
         return replace(later, function=lambda values: function(first(values)))
@@ -182,7 +179,7 @@ class Origin(Portable):
         assert self.function is not None
         count, width, n_terms = points.shape
         values = np.empty((count, width))
-        for part in spans(width, max(1, MAX_CELLS // (count * max(width, n_terms)))):
+        for part in spans(width, max(1, MAX_HELD_CELLS // (count * max(width, n_terms)))):
             found = attempted(self.function, points[:, part].reshape(-1, n_terms), width)
             values[:, part] = found.reshape(count, -1, width)[..., part].diagonal(0, 1, 2)
         return values

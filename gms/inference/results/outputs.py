@@ -4,13 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.autograd.functional import jvp
 
 from gms.basics.devices import check_memory, chunk_size
-from gms.basics.grid import Grid
+from gms.basics.grid import Grid, product_index
 from gms.inference.results.predictions import NewRows
 from gms.objectives.families.outputs import LogLinear, Outputs
 from gms.weight_map import Description
@@ -34,10 +33,7 @@ class OutputRows:
         self._inverse = outputs.response if scale == "response" else torch.positive
         self._n_terms, levels = len(description.terms), description.grid.axes
         levels = levels | outputs.levels_of(list(read.index), scale)
-        # Codes in running order keep the index sorted for pandas, whatever the labels' order.
-        codes = np.indices(list(map(len, levels.values()))).reshape(len(levels), -1)
-        index = pd.MultiIndex(list(levels.values()), codes, names=list(levels))
-        self.index = index if len(levels) > 1 else read.index
+        self.index = product_index(dict(levels)) if len(levels) > 1 else read.index
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         check_memory(len(values), len(self.index))

@@ -8,8 +8,10 @@ import pandas as pd
 
 from gms.basics.devices import spans
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice, keyword, listed, lowered, warn
+from gms.basics.errors import InputError, check_choice, keyword, lowered
+from gms.designs.blocks import MAX_HELD_CELLS
 from gms.inference.intervals.bounds import Sample
+from gms.inference.intervals.doubts import check_closed
 from gms.inference.intervals.pivots import StudentT
 from gms.inference.results.base import ADJUSTMENTS, ALTERNATIVES, Function
 from gms.inference.results.draws import Draws
@@ -20,8 +22,6 @@ from gms.weights.replicates import ReplicateVariance
 
 # A function is tried at these shares of the way to an interval's end, to see that it is monotone.
 STAGES = np.linspace(0, 1, 5)[:, None]
-# It is given this many numbers' worth of points at once (32 MB).
-MAX_CELLS = 2**22
 # A test looks for its null this many standard errors away at most, to about eight digits.
 FURTHEST, BISECTIONS = 1e4, 32
 
@@ -66,12 +66,7 @@ class ReplicateDraws(Draws):
         wald = Estimate(self.params, self._root, self._pivot(method), ())
         t = np.full(len(self._index), wald._critical(level, simultaneous, alternative))
         ends = np.array([self._bound_at(-t), self._bound_at(t)])
-        shown = ends[[alternative != "less", alternative != "greater"]]
-        if (endless := np.isinf(shown).any(0)).any():
-            warn(
-                f"The function for {listed(self._index[endless])} turns, or is not finite, within "
-                "the coefficients' uncertainty, so its interval is left open at that end."
-            )
+        check_closed(ends, alternative, self._index)
         return self._intervals(ends, alternative)
 
     def pvalues(
@@ -168,7 +163,7 @@ class ReplicateDraws(Draws):
             ends = function.mean(linear[0] + function.offset + np.stack([moves, -moves]))
             return np.where(t > 0, ends.max(0), ends.min(0))  # an inverse link may decrease
         values, width = np.empty_like(t), max(t.shape[1], len(params))
-        for part in spans(t.shape[1], max(1, MAX_CELLS // (len(t) * width))):
+        for part in spans(t.shape[1], max(1, MAX_HELD_CELLS // (len(t) * width))):
             points = params + t[:, part, None] * self._directions[part]
             found = function(points.reshape(-1, len(params))).reshape(*points.shape[:2], -1)
             values[:, part] = found[..., part].diagonal(axis1=1, axis2=2)

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice, listed
-from gms.basics.typesetting import number
-from gms.inference.results.base import Result
+from gms.basics.errors import InputError, check_choice
+from gms.basics.typesetting import label_text, number
+from gms.inference.results.base import Result, check_terms
 
 
 class SideBySide(Summary):
@@ -24,7 +24,7 @@ class SideBySide(Summary):
                 below = f"[{inside}]" if len(rest) == 2 else f"({inside})"
                 known = not pd.isna(estimate), not any(map(pd.isna, rest))
                 cells += [number(estimate, digits) * known[0], below * known[1]]
-        names = [_name(label) for label in table.index]
+        names = map(label_text, table.index)
         index = pd.Index([text for name in names for text in (name, "")])
         return pd.DataFrame(found, index)
 
@@ -80,15 +80,7 @@ def side_by_side(
     table = pd.concat(parts, axis=1, sort=False)
     if terms is not None:
         terms = [terms] if isinstance(terms, str) else terms
-        if unknown := [term for term in terms if term not in table.index]:
-            raise InputError(
-                f"There is no term {listed(unknown)}; there are {listed(table.index)}."
-            )
+        check_terms(terms, table.index)
         table = table.iloc[[table.index.get_loc(term) for term in terms]]
         table = table.rename(index=terms) if isinstance(terms, Mapping) else table
     return SideBySide(lines, table)
-
-
-def _name(label: Any) -> str:
-    parts = label if isinstance(label, tuple) else (label,)
-    return ", ".join(f"{part:.4g}" if isinstance(part, float) else str(part) for part in parts)

@@ -24,10 +24,12 @@ def over_draws(
         return _columns(function(pd.DataFrame(values, columns=index)), len(values))
 
     def one_by_one(values: np.ndarray) -> np.ndarray:
-        return np.stack([_vector(function(pd.Series(row, index)))[0] for row in values])
+        return np.stack([_vector(function(pd.Series(row, index))) for row in values])
 
     try:
-        first, labels = _vector(function(pd.Series(examples[0], index)))
+        first, labels = _vector(result := function(pd.Series(examples[0], index))), None
+        if isinstance(result, Mapping | pd.Series):
+            labels = pd.Series(result).index
         takes_series = True
     except Exception as error:
         try:  # written for a DataFrame alone
@@ -79,12 +81,12 @@ def attempted(function: Function, points: np.ndarray, width: int) -> np.ndarray:
         return np.vstack([attempted(function, point[None], width) for point in points])
 
 
-def _vector(result: Any) -> tuple[np.ndarray, Any]:
-    result = pd.Series(result) if isinstance(result, Mapping) else result
+def _vector(result: Any) -> np.ndarray:
+    result = list(result.values()) if isinstance(result, Mapping) else result
     values = np.atleast_1d(np.asarray(result, dtype=float))
     if values.ndim != 1:
         raise InputError("A transform must return a number, a flat array, a dict or a Series.")
-    return values, result.index if isinstance(result, pd.Series) else None
+    return values
 
 
 def _columns(result: Any, n_draws: int) -> tuple[np.ndarray, Any]:

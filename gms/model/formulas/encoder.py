@@ -20,7 +20,7 @@ from gms.basics.limits import MAX_LEVELS
 from gms.basics.rows import new_table, unboxed
 from gms.model.formulas.expressions import Expression, Value
 from gms.model.inputs.arrays import check_size, distinct
-from gms.model.inputs.new_rows import NewRows
+from gms.model.inputs.new_rows import Chunk
 from gms.model.inputs.rounding import jittered
 
 # The time that formulaic takes to code an interaction grows fourfold with each further factor.
@@ -144,7 +144,7 @@ class Encoder:
                     after[text] = factor.again(shaken.iloc[sample]).take(pick)
         return self._assembled(after, len(some)) - self._assembled(before, len(some))
 
-    def arrays(self, rows: pd.DataFrame, extras: dict[str, Any]) -> NewRows:
+    def arrays(self, rows: pd.DataFrame, extras: dict[str, Any]) -> Chunk:
         """The design and response for complete rows of the inputs, and `extras` with the offset."""
         data = self.design(rows), self._response(rows)
         if self.offset is None:

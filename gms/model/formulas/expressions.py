@@ -22,15 +22,15 @@ from gms.model.inputs.arrays import AS_NUMBER
 PROBE_ROWS = 50
 
 
-class Context(dict[str, Any]):
+class Scope(dict[str, Any]):
     """The caller's functions and constants, which plain pickle might not take."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _context_from, (cloudpickle.dumps(dict(self)),)
+        return _scope_from, (cloudpickle.dumps(dict(self)),)
 
 
-def _context_from(saved: bytes) -> Context:
-    return Context(cloudpickle.loads(saved))
+def _scope_from(saved: bytes) -> Scope:
+    return Scope(cloudpickle.loads(saved))
 
 
 class Value(NamedTuple):
@@ -66,7 +66,7 @@ class Expression:
     code: str | None
     inputs: list[str]
     lags: dict[str, tuple["Expression", int]] = field(default_factory=dict)
-    context: Context = field(default_factory=Context)
+    context: Scope = field(default_factory=Scope)
     columns: dict[str, Column] | None = None
     state: dict[str, Any] = field(default_factory=dict)
     levels: list[Any] | None = None
@@ -123,7 +123,7 @@ class Expression:
 
     def seal(self) -> None:
         """After the fit, let go of what new rows cannot use, which may be the caller's data."""
-        self.context = self.context if self.rowwise else Context()
+        self.context = self.context if self.rowwise else Scope()
         for inner, _ in self.lags.values():
             inner.seal()
 

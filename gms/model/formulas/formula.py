@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from gms.basics.devices import Device
-from gms.basics.errors import InputError, listed
+from gms.basics.errors import InputError, listed, lowered
 from gms.basics.rows import Rows, as_table, column_names, row_labels
 from gms.losses import Cox, Loss
 from gms.model.families import family_of
@@ -26,7 +26,7 @@ from gms.model.formulas.syntax import sides
 from gms.model.inputs.absorbed import read_absorbed
 from gms.model.inputs.arrays import LabelledDesign, check_column, check_finite, complete_rows
 from gms.model.inputs.instruments import with_instruments
-from gms.model.inputs.new_rows import NewRows, complete_table
+from gms.model.inputs.new_rows import Chunk, complete_table
 from gms.model.inputs.regression import RegressionReader, read_regression
 from gms.model.inputs.sampling import SamplingOptions
 from gms.model.specification import Specification
@@ -39,7 +39,7 @@ class FormulaReader(RegressionReader):
     # The column that the sampling weights were named as.
     weights: str | None
 
-    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> NewRows:
+    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> Chunk:
         encoder = self.encoder if extras["offset"] is None else replace(self.encoder, offset=None)
         if any(expression.lags for expression in encoder.expressions):
             raise InputError(
@@ -65,17 +65,15 @@ def read_formula(
         raise InputError("Give a formula, then a table such as a DataFrame. Read a file first.")
     if sampling.pop("absorb", None) is not None:
         raise InputError("A formula names its absorbed effects itself: 'y ~ x | firm + year'.")
-    options = SamplingOptions.of(sampling)
+    options, loss = SamplingOptions.of(sampling), lowered(loss)
     shift, offset = (offset, None) if isinstance(offset, str) else (None, offset)
     names, index = [str(name) for name in column_names(data)], row_labels(data)
     named = options.named(names)
     if isinstance(trials, str):
         check_column("trials", trials, names)
         named.append(trials)
-    by_row, family = (
-        {"offset": offset, "trials": None if isinstance(trials, Real) else trials},
-        family_of(loss),
-    )
+    by_row = {"offset": offset, "trials": None if isinstance(trials, Real) else trials}
+    family = family_of(loss)
     levelled = bool(family and family.instead_of_intercept)
     # A first reading finds the columns to fetch. Only with their length is the second complete.
     encoder = _encoder(formula, shift, Namespace(names, scope), levelled)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gms.basics.plain_data import NotPlainError, restored, written
+from gms.basics.plain_data import NotPlainError, restored, texts, written
 from gms.basics.rows import column_names, is_table
 from gms.model.formulas.columns import KINDS, Column
 from gms.model.formulas.encoder import Encoder
@@ -74,16 +74,16 @@ def entries_of(encoder: Encoder) -> Entries | None:
 def encoder_from(entries: Entries) -> StoredEncoder:
     """Raises a TypeError, ValueError or LookupError if the entries are not an encoding."""
     factors: dict[str, Expression] = {one.text: one for one in map(_restored, entries["factors"])}
-    terms = [tuple(_texts(term)) for term in entries["terms"]]
+    terms = list(map(texts, entries["terms"]))
     for literal in {text for term in terms for text in term} - factors.keys():
         float(literal)  # formulaic reads whatever is no factor as a number
     return StoredEncoder(
         terms,
         factors,
         offset=entries["offset"] and _restored(entries["offset"]),
-        outside=_texts(entries["outside"]),
+        outside=list(texts(entries["outside"])),
         implicit_intercept=bool(entries["implicit_intercept"]),
-        origins={name: origin for name, origin in map(_texts, entries["columns"])},  # noqa: C416
+        origins={name: origin for name, origin in map(texts, entries["columns"])},  # noqa: C416
     )
 
 
@@ -104,7 +104,8 @@ def _written(one: Expression) -> Entries:
 
 
 def _restored(entries: Entries) -> StoredExpression:
-    (text,), inputs, tree = _texts([entries["text"]]), _texts(entries["inputs"]), entries["tree"]
+    (text,), inputs = texts([entries["text"]]), list(texts(entries["inputs"]))
+    tree = entries["tree"]
     if tree is not None:
         check_tree(tree, inputs)
     columns = {
@@ -127,9 +128,3 @@ def _restored(entries: Entries) -> StoredExpression:
         levels=entries["levels"] and list(restored(entries["levels"])),
         tree=tree,
     )
-
-
-def _texts(values: Any) -> list[str]:
-    if not (isinstance(values, list) and all(isinstance(value, str) for value in values)):
-        raise TypeError("names must be lists of text")
-    return values

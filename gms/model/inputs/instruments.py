@@ -37,10 +37,8 @@ def with_instruments(plain: Specification, instruments: LabelledDesign) -> Speci
     check_finite("The instruments", instruments.values, instruments.terms)
     columns = torch.from_numpy(instruments.values)
     check_rank(instruments, columns, mass > 0, None, takes_penalty=False)
-    design, order = (
-        materialised(regression.matrix),
-        np.argsort(np.isin(instruments.terms, excluded), stable=True),
-    )
+    design = materialised(regression.matrix)
+    order = np.argsort(np.isin(instruments.terms, excluded), stable=True)
     y, places = regression.response - sum(regression.offsets), map(terms.index, endogenous)
     weights = torch.from_numpy(mass).to(y).expand(len(y))
     objective = TwoStage.of(design, columns[:, order].to(y), y, weights, list(places))

@@ -12,7 +12,7 @@ from torch import Tensor
 from gms.basics.errors import InputError, listed
 from gms.basics.rows import Rows, as_table, is_table, row_labels, unboxed
 from gms.model.inputs.arrays import complete_rows, distinct, numbers, plain
-from gms.model.inputs.new_rows import NewRows, RowReader, complete_table, with_columns
+from gms.model.inputs.new_rows import Chunk, RowReader, complete_table, with_columns
 from gms.model.inputs.sampling import Sampling, SamplingOptions
 
 # The chance of a pair of counts is a sum with a term for each unit of the smaller.
@@ -85,7 +85,7 @@ class ItemReader(RowReader):
             )
         return replace(self, levels=found)
 
-    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> NewRows:
+    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> Chunk:
         if len(data) == 1 and not (is_table(data[0]) or isinstance(data[0], pd.Series)):
             return (self._items(data[0]),), extras
         rows, extras = complete_table(data, extras, self.weights, self._items)

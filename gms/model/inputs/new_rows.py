@@ -51,7 +51,7 @@ class RowReader(ABC):
         mass = row_weights("weights", extras.get("weights"), len(arrays[0]))
         return like.with_data(tensors), torch.from_numpy(mass).to(tensors[0].device)
 
-    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> "NewRows":
+    def complete(self, data: tuple[Any, ...], extras: dict[str, Any]) -> "Chunk":
         """The rows to use. As in the fit, a table loses incomplete rows and arrays lose none."""
         return data, extras
 
@@ -61,7 +61,7 @@ class RowReader(ABC):
 
 
 # Data arrays, and the weights and offset that go with them.
-NewRows = tuple[tuple[Any, ...], dict[str, Any]]
+Chunk = tuple[tuple[Any, ...], dict[str, Any]]
 
 
 @dataclass(eq=False, kw_only=True)

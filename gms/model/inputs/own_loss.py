@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gms.basics.devices import CPU, Device, as_device, precise_device, warn_of_staying
+from gms.basics.devices import CPU, Device, as_device, precise_device, runs, warn_of_staying
 from gms.basics.errors import InputError
 from gms.basics.rows import as_pandas
 from gms.designs.blocks import Matrix, as_matrix, is_mapped, on_device
@@ -73,12 +73,12 @@ def _usable(
 ) -> torch.device:
     """The device, unless the function runs only on the CPU."""
 
-    def runs(home: torch.device) -> bool:
+    def runs_on(home: torch.device) -> bool:
         rows = tuple(array[: TRIAL_ROWS if is_mapped(array) else None].to(home) for array in data)
         at = theta.to(home)
-        return _runs(function, at, _as_floats_where_possible(function, at, rows))
+        return runs(function, at, *_as_floats_where_possible(function, at, rows))
 
-    if precise_device(device) == CPU or runs(device) or not runs(CPU):
+    if precise_device(device) == CPU or runs_on(device) or not runs_on(CPU):
         return device
     warn_of_staying("The model's function", CPU, device)
     return CPU
@@ -135,20 +135,12 @@ def _as_floats_where_possible(
 ) -> tuple[Tensor, ...]:
     """Integers that the loss does not need as indices: torch would take their logs in float32."""
     floats = tuple(tensor.double() for tensor in data)
-    if _runs(function, theta, floats):
+    if runs(function, theta, *floats):
         return floats
     for i, tensor in enumerate(floats):
         trial = (*data[:i], tensor, *data[i + 1 :])
-        data = trial if _runs(function, theta, trial) else data
+        data = trial if runs(function, theta, *trial) else data
     return data
-
-
-def _runs(function: Callable[..., Tensor], theta: Tensor, data: tuple[Tensor, ...]) -> bool:
-    try:
-        function(theta, *data)
-    except (RuntimeError, IndexError, TypeError, ValueError):
-        return False
-    return True
 
 
 def _nudged(theta: Tensor) -> Tensor:

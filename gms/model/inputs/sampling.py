@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.errors import InputError, keyword, listed
-from gms.basics.rows import aligned, as_table
+from gms.basics.rows import Rows, aligned, as_table
 from gms.model.inputs.arrays import check_column, numbers, one_per_row, plain, row_name
 from gms.model.inputs.units import read_units
 from gms.weights.base import Scheme
@@ -43,6 +43,11 @@ class Sampling:
     def independent(self) -> bool:
         """Whether the rows are a simple random sample, perhaps with weights."""
         return self.units.of_row is None and self.units.strata is None and not self.replicates
+
+    def row_count(self, rows: Rows | None = None) -> str:
+        """A line for a summary, with any `rows` that were dropped."""
+        counts = ", ".join([f"{len(self.mass)} rows", *self.notes])
+        return counts + (rows.dropped() if rows else "")
 
     def scheme(self, asked: SchemeLike | None) -> Scheme:
         """The scheme for a weight map of these rows. With replicates, `bootstrap` does the rest."""

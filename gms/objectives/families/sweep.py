@@ -4,14 +4,11 @@ It is the twin of `RiskSets` in single precision, where gathering and scattering
 several times the matrix products. Sums are in float64, which leaves room to subtract.
 """
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from gms.basics.jit import compiled
 from gms.objectives.families.risk_sets import RiskSets
 from gms.objectives.families.spans import fresh_times
 
@@ -23,10 +20,8 @@ class Sweep:
     def __init__(self, sets: RiskSets) -> None:
         first, last, spare = sets.first.numpy(), sets.last.numpy(), sets.spans.size - 1
         self.fresh = fresh_times(first, last, spare)
-        late, failed = (
-            np.flatnonzero((last > first) & ~self.fresh[first]),
-            sets.events.nonzero()[:, 0],
-        )
+        late = np.flatnonzero((last > first) & ~self.fresh[first])
+        failed = sets.events.nonzero()[:, 0]
         indices = np.where(last > first, last - 1, spare), late, first[late] - 1, failed.numpy()
         self.indices = [np.ascontiguousarray(index, np.uint32) for index in indices]
         self.counts = np.empty(0) if sets.pools is None else sets.events[failed].numpy()
@@ -34,18 +29,8 @@ class Sweep:
     def slopes_(self, risk: Tensor, weights: Tensor) -> Tensor:
         """From (B, n) or (1, n) unweighted risks, which it may overwrite."""
         slopes, weights = (one.contiguous() for one in torch.broadcast_tensors(risk, weights))
-        _compiled()(slopes.numpy(), weights.numpy(), *self.indices, self.counts, self.fresh)
+        compiled(_sweep)(slopes.numpy(), weights.numpy(), *self.indices, self.counts, self.fresh)
         return slopes
-
-
-@cache
-def _compiled() -> Callable[..., Any]:
-    import numba  # which takes a while, so waits until it is needed
-
-    try:
-        return numba.njit(_sweep, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:  # there is nowhere to keep it
-        return numba.njit(_sweep, nogil=True, error_model="numpy")
 
 
 def _sweep(

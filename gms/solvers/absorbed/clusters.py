@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gms.basics.devices import chunk_size, spans
+from gms.designs.design import column_pairs
 from gms.designs.within import RIDGE
 from gms.solvers.newton import exceeds, solve_factored
 
@@ -28,10 +29,7 @@ class ClusterGrams:
     def __init__(self, columns: Tensor, n_terms: int, mass: Tensor, cluster: Tensor) -> None:
         (n_rows, q), n_clusters = columns.shape, int(cluster.max()) + 1
         self.n_hidden, self.cluster = q - n_terms - 1, cluster
-        first, second = torch.triu_indices(q, q, device=mass.device)
-        position = first.new_empty(q, q)
-        position[first, second] = position[second, first] = torch.arange(len(first)).to(first)
-        self.position = position
+        first, second, self.position = column_pairs(q, mass.device)
         self.grams = mass.new_zeros(n_clusters, len(first))
         for rows in spans(n_rows, chunk_size(4 * len(first), mass.device)):
             block = columns[rows]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gms.basics.errors import ConvergenceError, InputError, SeparationError, listed
 from gms.objectives.base import Objective
+from gms.solvers.newton import times
 from gms.solvers.solution import Status
 
 # A root is reached when a Newton step is below this many standard errors on every term.
@@ -61,10 +62,6 @@ def newton_roots(
         if not len(live := live[(size >= TOLERANCE) & (length > 0)]):
             break
     return points, status, free
-
-
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[:, None]).sum(2)
 
 
 def influence_at(equations: Objective, mass: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,8 +14,9 @@ from gms.basics.errors import listed, warn
 from gms.basics.grid import Setting
 from gms.objectives.equations import Equations
 from gms.solvers.base import Solver
-from gms.solvers.equations.roots import fit_root, influence_at, inverse_of, newton_roots, times
+from gms.solvers.equations.roots import fit_root, influence_at, inverse_of, newton_roots
 from gms.solvers.linearisation import Linearisation
+from gms.solvers.newton import times
 from gms.solvers.problem import Problem
 from gms.solvers.solution import Solution, Status
 from gms.solvers.whitening import inverse_root

@@ -9,12 +9,14 @@ hold rounding and an earlier level's ridge: only the optimality conditions decid
 Everything is a plain loop, since array expressions take several times as long to compile.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 from numpy import ndarray as Array
+
+from gms.basics import jit
 
 # A term whose pivot is below the first share of its usual curvature depends on the active ones.
 # The second takes its place, which makes for a long step that ends when one of them reaches zero.
@@ -22,17 +24,9 @@ DEPENDENT, DAMPING = 1e-8, 1e-6
 # A term is watched once its gradient is this share of the penalty's slope: about the strong rule.
 WATCHED = 0.9
 MAX_ROUNDS = 200
-# Sums may be reordered, so that they vectorise. NaN keeps its meaning.
-OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 _UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_inner = numba.njit(**_UNWRAPPED, **OPTIONS)
-
-
-def _cached(function: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return numba.njit(function, cache=True, nogil=True, **OPTIONS)
-    except RuntimeError:  # there is no folder that Numba may write to
-        return numba.njit(function, nogil=True, **OPTIONS)
+_inner = numba.njit(**_UNWRAPPED, **jit.options(True))
+_outer = partial(jit.compiled, reorder_sums=True)
 
 
 @_inner
@@ -100,7 +94,7 @@ def _watch(gradient: Array, l1: Array, lam: float, x: Array, order: Array, k: in
     return m
 
 
-@_cached
+@_outer
 def solve(
     draws: Array,
     starts: Array,

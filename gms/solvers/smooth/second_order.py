@@ -10,8 +10,10 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.designs.blocks import is_mapped, materialised, row_spans
+from gms.designs.design import column_pairs
 from gms.objectives.base import Objective
 from gms.objectives.regression import Regression
+from gms.solvers.newton import times
 from gms.solvers.problem import Problem
 
 # With more terms, or fewer units for each, the Hessians cost more than the passes that they save.
@@ -35,7 +37,7 @@ DIFFERENCE = 1e-3
 
 def expansion(
     objective: Objective, fine: Objective, problem: Problem, covariance: Tensor, in_se: Tensor
-) -> "SecondOrder | None":
+) -> "SecondOrderDraws | None":
     """The expansion, where it would serve most draws. `covariance` is theirs, whitened."""
     n_terms, n_units = len(covariance), problem.units.size
     if not (
@@ -46,11 +48,11 @@ def expansion(
         and objective.n_rows * (n_terms + 1) * (n_terms + 2) / 2 <= MAX_MOMENT_CELLS
     ):
         return None
-    found = SecondOrder(objective.as_regression(), fine, problem.mass, in_se)
+    found = SecondOrderDraws(objective.as_regression(), fine, problem.mass, in_se)
     return found if found.doubt(covariance[None]) < MAX_DOUBT / 4 else None
 
 
-class SecondOrder:
+class SecondOrderDraws:
     """`exact` is whitened at the fit. `in_se` takes a step to standard errors of the terms."""
 
     def __init__(self, exact: Regression, fine: Objective, mass: Tensor, in_se: Tensor) -> None:
@@ -68,9 +70,7 @@ class SecondOrder:
         factors = mass * len(mass)
         slope = loss.slope_(z, y, None)
 
-        first, second = torch.triu_indices(p, p, device=mass.device)
-        position = first.new_empty(p, p)
-        position[first, second] = position[second, first] = torch.arange(len(first)).to(first)
+        first, second, position = column_pairs(p, mass.device)
         position = position.flatten()
         self.moments = in_se.new_empty(1 + p + len(first), len(mass))
         cubic, quartic = mass.new_zeros(p, len(first)), mass.new_zeros(len(first), len(first))
@@ -96,13 +96,13 @@ class SecondOrder:
         means = sums / totals
         gradient, hessian = means[:, 1 : 1 + p], means[:, self.position].view(-1, p, p)
         inverse, sound = _inverse(hessian)
-        points = -_times(inverse, gradient)
+        points = -times(inverse, gradient)
         if self.quadratic:
             return points, sound
-        points -= _times(inverse, _times(self._bend(points), points)) / 2
+        points -= times(inverse, times(self._bend(points), points)) / 2
         bend = self._bend(points)
         inverse, still_sound = _inverse(hessian + bend)
-        points -= _times(inverse, gradient + _times(hessian + bend / 2, points))
+        points -= times(inverse, gradient + times(hessian + bend / 2, points))
         doubt = self.doubt(points[:, :, None] * points[:, None]) * _longest_row(inverse)
         left = (4 * doubt).clamp(*LEFT_BY_A_STEP)
         sound &= still_sound & (doubt < MAX_DOUBT)
@@ -112,7 +112,7 @@ class SecondOrder:
                 break
             own = slice(None) if len(live) == len(points) else live
             gradient = self._gradient(points[own], weights[own], factors) / totals[own]
-            points[own] -= (step := _times(inverse[own], gradient))
+            points[own] -= (step := times(inverse[own], gradient))
             trusted[own] = (step @ self.in_se).abs().amax(1) * left[own] < TOLERANCE
         return points, trusted
 
@@ -142,10 +142,6 @@ def _inverse(hessians: Tensor) -> tuple[Tensor, Tensor]:
     roots = torch.linalg.solve_triangular(factors, identity, upper=False)
     inverses = roots.mT @ roots
     return inverses, (failed == 0) & (_longest_row(inverses) < MAX_INVERSE)
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[:, None]).sum(2)
 
 
 def _longest_row(matrices: Tensor) -> Tensor:

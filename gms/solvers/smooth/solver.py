@@ -83,5 +83,8 @@ class SmoothSolver(Solver):
     def _near(self, point: int) -> LocalProblem:
         if point not in self._local:
             eta = self.setting_at(point).eta
-            self._local[point] = LocalProblem(self.problem, eta, self.coordinates(point))
+            self._local[point] = self._local_problem(eta, self.coordinates(point))
         return self._local[point]
+
+    def _local_problem(self, eta: Tensor | None, fit: Coordinates) -> LocalProblem:
+        return LocalProblem(self.problem, eta, fit)

@@ -3,7 +3,7 @@
 So each draw takes Newton's steps, and needs none of the dense guards against a rare column.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,13 +24,8 @@ from gms.solvers.whitening import flat_terms
 
 
 class SparseSolver(SmoothSolver):
-    def _near(self, point: int) -> Any:
-        if point not in self._local:
-            eta = self.setting_at(point).eta
-            self._local[point] = cast(
-                Any, SparseProblem(self.problem, eta, self.coordinates(point))
-            )
-        return self._local[point]
+    def _local_problem(self, eta: Tensor | None, fit: Coordinates) -> Any:
+        return SparseProblem(self.problem, eta, fit)
 
 
 class SparseProblem:
