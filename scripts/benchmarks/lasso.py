@@ -23,7 +23,7 @@ CASES = {
     "Logistic lasso, RAND HIE": (8800, 15, 1, 1000, 20),
     "Elastic net": (500, 50, 0.5, 5000, 500),
 }
-N_CHECKED, N_FOLDS, N_CURVES, N_PEER_CURVES = 16, 10, 100, 4
+N_CHECKED, N_FOLDS, N_CURVES, N_PEER_CURVES = 16, 10, 500, 4
 
 GLMNET = """
 suppressMessages(library(glmnet))
@@ -139,7 +139,8 @@ def curves(name):
             f"| {label} | {start:.0f} | {taken:.0f} | {1000 * peer / (start + taken):.1f} "
             f"| {(abs(error) / sd).max():.1g} |"
         )
-    print(f"\nThe generator's SD over the exact one: {(generated.samples.std() / sd).mean():.2f}")
+    ratio = (generated.samples.std() / sd).mean()
+    print(f"\nThe generator's SD over the exact one: {ratio:.2f} (noise {N_CURVES**-0.5:.2f})")
 
 
 if __name__ == "__main__":

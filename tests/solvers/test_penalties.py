@@ -57,7 +57,7 @@ def test_weighted_solves_and_paths_equal_sklearn(n, p, ratio, standardize):
 @pytest.mark.parametrize("lams", [None, [2.0, 0.001], [0.1, 1e-9]], ids=["path", "leap", "tiny"])
 def test_elastic_net_paths_on_nearly_collinear_columns_equal_sklearn(diabetes, ratio, lams):
     X = np.c_[np.ones(len(diabetes)), diabetes.drop(columns="target")]
-    y, w = diabetes["target"].to_numpy(), np.random.default_rng(0).poisson(size=(1, len(X))) * 1.0
+    y, w = diabetes["target"].to_numpy(), np.random.default_rng(0).poisson(size=(3, len(X))) * 1.0
     model = gms.Model(X, y, penalty=gms.ElasticNet(lams, l1_ratio=ratio))
     paths = model.solver.solve_grid(torch.tensor(w)).params.numpy()
     for row, path in zip(w, paths, strict=True):
