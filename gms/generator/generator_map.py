@@ -38,6 +38,8 @@ class GeneratorMap(WeightMap):
         self.exact = None if model is None else model.weight_map()
         # What the default interval rests on: the model, or else what a file has kept of it.
         self._known: WeightMap | TermSummary | None = self.exact or state.summary
+        # For the terms themselves the two agree, and the model would go through its rows again.
+        self._of_terms = state.summary or self.exact
         self.interval_note = None if self._known or saved.penalised else WITHOUT_SUMMARY
         if self.exact is None:
             self.description = saved
@@ -86,8 +88,8 @@ class GeneratorMap(WeightMap):
         return self._acceleration
 
     def precision(self, contrasts: np.ndarray | None = None) -> Precision:
-        if self._known is not None:
-            return self._known.precision(contrasts)
+        if (known := self._of_terms if contrasts is None else self._known) is not None:
+            return known.precision(contrasts)
         found, own = super().precision(contrasts), self._acceleration
         if contrasts is not None:
             own = np.where(
@@ -96,12 +98,12 @@ class GeneratorMap(WeightMap):
         return replace(found, acceleration=own) if self.description.smooth else found
 
     def nuisance(self) -> np.ndarray:
-        return super().nuisance() if self._known is None else self._known.nuisance()
+        return super().nuisance() if self._of_terms is None else self._of_terms.nuisance()
 
     def term_summary(self) -> TermSummary:
-        if isinstance(self._known, TermSummary):
-            return self._known
-        return super().term_summary() if self._known is None else self._known.term_summary()
+        if isinstance(self._of_terms, TermSummary):
+            return self._of_terms
+        return super().term_summary() if self.exact is None else self.exact.term_summary()
 
     def check_nests(self) -> None:
         if not self.domain.double:
