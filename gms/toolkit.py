@@ -16,7 +16,7 @@ from gms.weights.units import Units
 
 # Linear algebra. A Matrix has a row for each observation, and may be read a block at a time.
 from gms.designs.blocks import Matrix, extremes, group_totals, materialised, rowwise
-from gms.designs.blocks import side_by_side, squared_lengths, sum_blocks, take_rows
+from gms.designs.blocks import squared_lengths, stacked_columns, sum_blocks, take_rows
 from gms.solvers.newton import exceeds, newton
 from gms.solvers.whitening import inverse_root, root_of
 
@@ -27,7 +27,7 @@ from gms.basics.pickling import Portable
 from gms.basics.seeds import as_seed, random_source
 
 # Checking a user's options, arrays and samplers.
-from gms.basics.errors import check_choice, check_count, check_level, lowered
+from gms.basics.errors import check_choice, check_count, check_level, check_terms, lowered
 from gms.basics.rows import as_pandas
 from gms.model.inputs.arrays import distinct, numbers, plain
 from gms.weights.own_sampler import IGNORES_RNG, call_sampler, position

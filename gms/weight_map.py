@@ -14,7 +14,7 @@ from gms.basics.devices import GPU_FEEDERS, Device
 from gms.basics.errors import InputError, listed
 from gms.basics.grid import Grid
 from gms.basics.rows import Rows, as_pandas, new_table, unboxed
-from gms.designs.blocks import Matrix, group_totals, side_by_side
+from gms.designs.blocks import Matrix, group_totals, stacked_columns
 from gms.objectives.families.outputs import Outputs
 from gms.solvers import Problem, Solution, precision
 from gms.solvers.leverage import DesignEffects, Leverage
@@ -144,7 +144,7 @@ class WeightMap(ABC):
         if len(leverages) == len(points):
             units, scores = leverages[0].units, [each.adjusted_scores() for each in leverages]
             basis = torch.block_diag(*(each.root for each in leverages))
-            root = precision.covariance_root(units, side_by_side(scores)) @ basis.T.cpu().numpy()
+            root = precision.covariance_root(units, stacked_columns(scores)) @ basis.T.cpu().numpy()
         else:
             root = precision.covariance_root(*self._independent(points))
         return TermSummary(terms, root, self.nuisance())
@@ -162,7 +162,7 @@ class WeightMap(ABC):
                 np.max(effects.unseen, 0),
                 np.min(effects.events, 0),
             )
-            scores = side_by_side(each.adjusted_scores() for each, _ in pairs)
+            scores = stacked_columns(each.adjusted_scores() for each, _ in pairs)
             white = torch.cat([each.root.T @ c.to(each.root) for each, c in pairs])
             result = precision.with_leverage(pairs[0][0].units, scores, white, worst)
         else:
@@ -177,7 +177,7 @@ class WeightMap(ABC):
 
     def _independent(self, points: Iterable[int]) -> tuple[Units, Matrix]:
         """The units and their influence. For moving blocks, runs of rows stand in."""
-        units, influence = self.units, side_by_side(map(self.influence, points))
+        units, influence = self.units, stacked_columns(map(self.influence, points))
         if units.block is None or units.of_row is not None:
             return units, influence
         runs = np.arange(units.size) * len(influence) // units.size
@@ -193,7 +193,7 @@ class WeightMap(ABC):
 
     def skewness(self, contrasts: Tensor) -> np.ndarray:
         """The skewness of the influence on (G * p, K) contrasts of the estimates."""
-        joined = side_by_side(map(self.influence, range(len(self.params))))
+        joined = stacked_columns(map(self.influence, range(len(self.params))))
         return self.units.skewness(joined @ contrasts.to(joined.device))
 
     def after(self, seed: int, samples: np.ndarray, succeeded: np.ndarray) -> "WeightMap":

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Integral
 from types import FrameType
 from typing import TypeVar, cast
@@ -160,6 +160,11 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     options = list(choices)
     if value not in options:
         raise InputError(f"{name} must be one of {listed(options, 20)}, not {value!r}.")
+
+
+def check_terms(given: Iterable[object], terms: Collection[object]) -> None:
+    if unknown := [term for term in given if term not in terms]:
+        raise InputError(f"There is no term {listed(unknown)}; there are {listed(terms)}.")
 
 
 def lowered(name: T) -> T:

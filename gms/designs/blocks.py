@@ -227,7 +227,7 @@ def on_device(matrix: Matrix, device: torch.device) -> Matrix:
     return materialised(matrix, torch.empty(matrix.shape, dtype=matrix.dtype, device=device))
 
 
-def side_by_side(matrices: Iterable[Matrix]) -> Matrix:
+def stacked_columns(matrices: Iterable[Matrix]) -> Matrix:
     first, *others = matrices
     return rowwise(lambda *blocks: torch.cat(blocks, dim=1), first, *others) if others else first
 

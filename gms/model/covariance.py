@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gms.basics.capabilities import Capability
 from gms.basics.errors import InputError, listed, warn
-from gms.designs.blocks import side_by_side
+from gms.designs.blocks import stacked_columns
 from gms.inference.intervals.doubts import MAX_UNSEEN, MIN_DESIGN_DF
 from gms.model.inputs.sampling import Sampling
 from gms.model.nuisance import nuisance_terms
@@ -59,7 +59,7 @@ class Covariance:
         _ = self.se  # for its checks
         parts = list(map(self._solver.linearise, self._points))
         white = (part.influence_in(torch.eye(part.root.shape[1]).to(part.root)) for part in parts)
-        middle = self._problem.variance(side_by_side(white)).cpu().numpy()
+        middle = self._problem.variance(stacked_columns(white)).cpu().numpy()
         return root_of(middle) @ torch.block_diag(*(part.root.T for part in parts)).cpu().numpy()
 
     def profile_ends(self, cutoff: float) -> np.ndarray:

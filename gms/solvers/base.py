@@ -13,7 +13,7 @@ from gms.basics.coordinates import Coordinates
 from gms.basics.devices import CPU_CHUNK_CELLS, chunk_size, in_chunks, in_turn
 from gms.basics.errors import listed, warn
 from gms.basics.grid import Setting
-from gms.designs.blocks import Matrix, rowwise, side_by_side, squared_lengths
+from gms.designs.blocks import Matrix, rowwise, squared_lengths, stacked_columns
 from gms.solvers.linearisation import Linearisation
 from gms.solvers.problem import Problem
 from gms.solvers.solution import Solution
@@ -73,7 +73,7 @@ class Solver(ABC):
 
     def sandwich(self, points: range) -> Tensor:
         """The joint covariance of the estimates at some grid points."""
-        return self.problem.variance(side_by_side(self.linearise(k).influence for k in points))
+        return self.problem.variance(stacked_columns(self.linearise(k).influence for k in points))
 
     @property
     def tied(self) -> bool:

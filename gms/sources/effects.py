@@ -13,7 +13,7 @@ from torch import Tensor
 from gms.basics.devices import Device, chunk_size, spans
 from gms.basics.errors import InputError, check_choice, listed
 from gms.basics.rows import Rows, as_pandas
-from gms.designs.blocks import Matrix, materialised, side_by_side
+from gms.designs.blocks import Matrix, materialised, stacked_columns
 from gms.model import Model
 from gms.model.inputs.arrays import distinct, one_per_row
 from gms.model.specification import CPU
@@ -190,7 +190,7 @@ class EffectsMap(DerivedMap):
         slopes, direct = zip(*self._derivatives, strict=True)
         through, own = torch.block_diag(*slopes) @ chosen, adjusted_influence(self.inner)
         fitted = materialised(own @ through.to(own.device)).cpu()
-        averaged = materialised(side_by_side(direct) @ chosen)
+        averaged = materialised(stacked_columns(direct) @ chosen)
         parts = [(fitted, self.inner.precision(through.numpy())), (averaged, None)]
         return summed(self.sampling.units, parts)
 

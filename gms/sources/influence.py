@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gms.basics.devices import CPU_CHUNK_CELLS, spans
-from gms.designs.blocks import Matrix, materialised, side_by_side
+from gms.designs.blocks import Matrix, materialised, stacked_columns
 from gms.solvers.precision import Precision, from_scores
 from gms.weight_map import WeightMap
 from gms.weights.units import Units
@@ -87,7 +87,7 @@ def adjusted_influence(weight_map: WeightMap) -> Matrix:
             return weight_map.influence(point)
         return leverage.adjusted_scores() @ leverage.root.T
 
-    return side_by_side(map(at, range(len(weight_map.params))))
+    return stacked_columns(map(at, range(len(weight_map.params))))
 
 
 def summed(units: Units, parts: Sequence[tuple[Tensor, Precision | None]]) -> Precision:

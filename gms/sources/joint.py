@@ -11,7 +11,7 @@ from gms.basics.devices import Device
 from gms.basics.errors import InputError
 from gms.basics.grid import Grid
 from gms.basics.rows import Rows
-from gms.designs.blocks import Matrix, materialised, rowwise, side_by_side, take_rows
+from gms.designs.blocks import Matrix, materialised, rowwise, stacked_columns, take_rows
 from gms.model import Model
 from gms.model.inputs.arrays import distinct
 from gms.solvers import Solution
@@ -148,7 +148,7 @@ class JointMap(DerivedMap):
         return twin
 
     def influence(self, point: int) -> Matrix:
-        return side_by_side(self._placed(n, m.influence(point)) for n, m in self.maps.items())
+        return stacked_columns(self._placed(n, m.influence(point)) for n, m in self.maps.items())
 
     def nuisance(self) -> np.ndarray:
         return np.concatenate([member.nuisance() for member in self.maps.values()])

@@ -25,7 +25,7 @@ from gms.toolkit import (
     check_choice,
     check_count,
     check_level,
-    listed,
+    check_terms,
     materialised,
     numbers,
     warn,
@@ -256,8 +256,7 @@ def _contrast(term: Any, terms: list[str]) -> tuple[str, np.ndarray]:
     given = {term: 1} if isinstance(term, str) else term
     if not isinstance(given, Mapping | pd.Series):
         raise InputError(f"Give one term's name, or a contrast as a dict, not {term!r}.")
-    if unknown := [name for name in dict(given) if name not in terms]:
-        raise InputError(f"There is no term {listed(unknown)}; there are {listed(terms)}.")
+    check_terms(dict(given), terms)
     weights = numbers("The contrast", [given.get(name, 0) for name in terms])
     if weights.ndim != 1 or not weights.any():
         raise InputError("A contrast needs one number for each of its terms, and not all zero.")

@@ -14,7 +14,7 @@ from gms.toolkit import (
     check_choice,
     lowered,
     rowwise,
-    side_by_side,
+    stacked_columns,
 )
 from resampling.common.multipliers import FACTORS, random_sums, wild_multipliers
 from resampling.common.needs import Needs
@@ -64,7 +64,7 @@ def wild_bootstrap(
     multipliers = wild_multipliers(name, model.problem.units)
     if not model.problem.objective.has(Capability.CHECK_LOSS):
         how = f"{name.capitalize()} factors on {unit}"
-        effects = side_by_side(_influence(solver, point) for point in range(len(solver.fits)))
+        effects = stacked_columns(_influence(solver, point) for point in range(len(solver.fits)))
         errors = random_sums(effects, n_draws, multipliers, seed, progress).cpu().numpy()
     elif factors is None and quantile.suits_residuals(model):
         how = "factors of -2q and 2(1 - q) on absolute residuals"

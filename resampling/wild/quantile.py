@@ -13,9 +13,9 @@ from gms.toolkit import (
     Solution,
     progress_bar,
     random_source,
-    side_by_side,
     spans,
     squared_lengths,
+    stacked_columns,
 )
 from resampling.common.multipliers import Multipliers, random_sums
 
@@ -54,7 +54,7 @@ def by_gradients(
 ) -> np.ndarray:
     """Hagemann's draws, which add the units' scores, times their factors, to the gradient."""
     solver = cast(QuantileSolver, model.solver)
-    scores = side_by_side(solver.linearise(point).scores for point in range(len(solver.fits)))
+    scores = stacked_columns(solver.linearise(point).scores for point in range(len(solver.fits)))
     pulls = random_sums(model.problem.unit_sums(scores), n_draws, multipliers, seed, False)
     pulls = pulls.view(-1, *solver.fits.shape)
 

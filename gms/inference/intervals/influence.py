@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from gms.basics.errors import InputError
-from gms.designs.blocks import materialised, side_by_side
+from gms.designs.blocks import materialised, stacked_columns
 from gms.weight_map import WeightMap
 from gms.weights.units import Units
 
@@ -23,7 +23,7 @@ class InfluenceSummary:
         self._joint = joint
         if not joint:
             return
-        influence = side_by_side(map(source.influence, range(len(source.params))))
+        influence = stacked_columns(map(source.influence, range(len(source.params))))
         if source.params.size**2 >= units.size:
             self._units = Units(units.size, counts=units.counts)
             self._sums = materialised(influence).cpu()

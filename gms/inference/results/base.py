@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gms.basics.display import Summarised, Summary
-from gms.basics.errors import InputError, check_choice, listed
+from gms.basics.errors import InputError, check_choice, check_terms
 from gms.basics.rows import as_pandas
 from gms.inference import plots
 from gms.inference.intervals.bounds import holm
@@ -162,8 +162,3 @@ class Result(Summarised, ABC):
     def _adjusted(self, p: np.ndarray, adjust: str | None) -> pd.Series:
         p = np.minimum(p * len(p), 1) if adjust == "bonferroni" else p
         return self._series(holm(p) if adjust == "holm" else p, "p")
-
-
-def check_terms(given: Any, terms: pd.Index) -> None:
-    if unknown := [term for term in given if term not in terms]:
-        raise InputError(f"There is no term {listed(unknown)}; there are {listed(terms)}.")

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from gms.basics.display import Summary
-from gms.basics.errors import InputError, check_choice
+from gms.basics.errors import InputError, check_choice, check_terms
 from gms.basics.typesetting import label_text, number
-from gms.inference.results.base import Result, check_terms
+from gms.inference.results.base import Result
 
 
 class SideBySide(Summary):
