@@ -78,7 +78,7 @@ def cv(arguments: Namespace) -> Printout:
     facts |= {"lam_min": result.lam_min, "lam_1se": result.lam_1se}
     # A path's hundred rows scroll the choice away.
     footer = f"\n{summary.lines[-1]}\n" if len(table) > 20 else ""
-    return Printout([*notes, f"seed {options['seed']}"], table, facts, footer)
+    return Printout([*notes, f"seed {options['seed']}"], table, facts, footer, shown=summary._shown)
 
 
 COMMANDS = {command.__name__: command for command in (bootstrap, train, draw, info, cv)}
@@ -129,10 +129,9 @@ def _draw_from(
         output.save_picture(draws.plot(level=level, method=method), arguments.plot)
     facts = {"seed": draws.seed, "n_failed": draws.n_failed}
     if getattr(arguments, "replicates", None):  # nothing was drawn at random
-        return Printout(summary.lines, summary.table, facts | {"seed": None})
-    return Printout(
-        [*summary.lines, f"seed {draws.seed}"], summary.table, facts, floor=summary._floor
-    )
+        return Printout(summary.lines, summary.table, facts | {"seed": None}, shown=summary._shown)
+    notes = [*summary.lines, f"seed {draws.seed}"]
+    return Printout(notes, summary.table, facts, floor=summary._floor, shown=summary._shown)
 
 
 def _trained(model: gms.Model, arguments: Namespace) -> gms.Generator:

@@ -11,6 +11,7 @@ from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from gms.basics.errors import InputError
@@ -34,6 +35,8 @@ class Printout:
     footer: str = ""
     # The least p-value that the draws can give.
     floor: float = 0.0
+    # The rows of a long table that matter most.
+    shown: np.ndarray | None = None
 
 
 def show(result: Printout, form: str, warnings: list[str], quiet: bool) -> None:
@@ -44,10 +47,7 @@ def show(result: Printout, form: str, warnings: list[str], quiet: bool) -> None:
         text = _csv(result.table)
         sys.stderr.write("" if quiet else notes)
     else:
-        table = result.table.rename(index=_printable)
-        formats = {"p": partial(p_value, floor=result.floor)}
-        body = table.to_string(float_format="{:.5g}".format, formatters=formats)
-        text = f"{notes}\n{body}\n{result.footer}"
+        text = f"{notes}\n{_table(result)}\n{result.footer}"
     encoding = sys.stdout.encoding or "utf-8"
     sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
     sys.stdout.flush()
@@ -83,6 +83,17 @@ def save_picture(figure: "Figure", path: Path) -> None:
     with whole_file(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
     pyplot.close(figure)
+
+
+def _table(result: Printout) -> str:
+    """A person gets the rows that matter. A program, reading from a pipe, gets them all."""
+    table, foot = result.table, ""
+    if sys.stdout.isatty() and result.shown is not None and not result.shown.all():
+        table = table[result.shown]
+        foot = f"\n\n{len(table):,} of {len(result.table):,} rows. --format csv gives them all."
+    formats = {"p": partial(p_value, floor=result.floor)}
+    printable = table.rename(index=_printable)
+    return printable.to_string(float_format="{:.5g}".format, formatters=formats) + foot
 
 
 def _csv(table: pd.DataFrame, file: Any = None) -> str:

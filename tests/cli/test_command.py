@@ -131,6 +131,18 @@ def test_cross_validation(run, frame):
     assert "<svg" in Path("p.svg").read_text()
 
 
+@pytest.mark.parametrize("command", ["cv", "bootstrap --draws 50"])
+def test_a_long_path_is_cut_short_on_a_terminal_alone(run, monkeypatch, command):
+    line = f"{command} data.csv 'y ~ x + z' --penalty lasso --seed 0 --quiet"
+    n_rows = len(parsed(run(f"{line} --format csv").out))
+    piped = run(line).out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    seen = run(line).out
+    assert piped.count("\n") > n_rows >= 100 and "gives them all" not in piped
+    assert seen.count("\n") < 40 and f" of {n_rows} rows. --format csv gives them all." in seen
+    assert len(parsed(run(f"{line} --format csv").out)) == n_rows
+
+
 def test_train_then_info_and_draw_without_the_data(run, frame):
     flags = "--groups 20 --max-steps 20 --double --scheme multinomial --seed 0 --accelerator cpu"
     trained = run(f"train data.csv 'y ~ x' --output g.gms --checkpoint g.ckpt {flags}")
