@@ -154,13 +154,24 @@ def test_wild_draws_at_an_outer_quantile_spread_as_the_bootstraps_do():
     assert resampling.wild_bootstrap(model, 300, seed=1).se.item() == pytest.approx(exact, rel=0.2)
 
 
-def test_tied_quantiles_are_not_falsely_sharp():
-    y = np.repeat([1.0, 2, 3, 4], [400, 605, 595, 400])
+@pytest.mark.parametrize("n_twos", [605, 600])  # with 600, the fit of 2.5 is on no row
+def test_tied_quantiles_are_not_falsely_sharp(n_twos):
+    y = np.repeat([1.0, 2, 3, 4], [400, n_twos, 1200 - n_twos, 400])
     model = gms.Model(np.ones(2000), y, loss=gms.Quantile(0.5))
     np.testing.assert_allclose(resampling.wild_bootstrap(model, 200, seed=0).conf_int(), [[2, 3]])
     for method in (resampling.blb, resampling.subsampling, resampling.random_scaling):
         with pytest.raises(gms.InputError, match="tied"):
             method(model)
+
+
+def test_a_median_between_two_rows_is_tied_only_if_they_are():
+    rng, group = np.random.default_rng(0), np.arange(800) // 400
+    X, smooth = np.column_stack([1 - group, group]), rng.normal(size=800)
+    resampling.blb(gms.Model(X, smooth, loss=gms.Quantile(0.5)), seed=0)
+    for first_group in (smooth, smooth.round(2)):  # rounded, a few of its rows are on the fit
+        y = np.where(group, 2 + np.arange(800) % 2, first_group)
+        with pytest.raises(gms.InputError, match="tied"):
+            resampling.blb(gms.Model(X, y, loss=gms.Quantile(0.5)), seed=0)
 
 
 def test_heavy_tails_do_not_hide_heteroskedasticity():

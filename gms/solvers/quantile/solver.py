@@ -119,13 +119,24 @@ class QuantileSolver(Solver):
 
     @property
     def tied(self) -> bool:
-        """Whether a fit passes through many more rows than it has terms."""
-        return any(map(self._is_tied, range(len(self.fits))))
+        """Whether a best fit passes through many more rows than it has terms."""
+        return any(self._is_tied(fit) for k in range(len(self.fits)) for fit in self._vertices(k))
 
-    def _is_tied(self, point: int) -> bool:
-        problem, centre = self.problem, self._solutions[0][point]
-        on_plane = (self._residual(centre).abs() < 10 * NOISE * self._typical) & (problem.mass > 0)
-        return bool(problem.frequency[on_plane].sum() > 4 * len(centre) + 10)
+    def _vertices(self, point: int) -> Tensor:
+        """The fit. Where it lies between equally good ones, as a median may, two of those."""
+        centre, mass = self._solutions[0][point], self.problem.mass
+        touched = self._white.rows(self._on_plane(centre).nonzero()[:, 0]).matrix
+        if self._is_tied(centre) or torch.linalg.matrix_rank(materialised(touched)) == len(centre):
+            return centre[None]
+        q = float(self.problem.grid.points[point][1] or 0)
+        nudged = q + q * (1 - q) / len(mass) * mass.new_tensor([[-1], [1]])
+        return self._solve(centre, (mass * len(mass)).expand(2, -1), nudged)[0]
+
+    def _on_plane(self, fit: Tensor) -> Tensor:
+        return (self._residual(fit).abs() < 10 * NOISE * self._typical) & (self.problem.mass > 0)
+
+    def _is_tied(self, fit: Tensor) -> bool:
+        return bool(self.problem.frequency[self._on_plane(fit)].sum() > 4 * len(fit) + 10)
 
     def row_curvatures(self, point: int) -> Tensor:
         """Each row's kernel weight in Powell's estimate of the Hessian.
@@ -189,11 +200,12 @@ class QuantileSolver(Solver):
             covariance = self.problem.variance(local.influence, of_draws=True)
             variances = rowwise(lambda block: ((block @ covariance) * block).sum(1), design)
             se = materialised(variances).clamp_(min=0).sqrt_()
-            residual = self._residual(self._solutions[0][point])
+            centre = self._solutions[0][point]
+            residual = self._residual(centre)
             near, band = (residual.abs() <= BAND * se).nonzero()[:, 0], None
             if 10 * design.shape[1] < len(near) < len(design) / 2:
                 root = torch.linalg.solve(self.orthonormal.basis, local.root)
-                inverse = None if self._is_tied(point) else root @ root.T
+                inverse = None if self._is_tied(centre) else root @ root.T
                 white, rows = self._white.design, self._white.rows(near).design
                 band = Band(white, residual, near, rows, se[near], inverse, self._typical)
             self._bands[point] = band
