@@ -120,17 +120,20 @@ class QuantileSolver(Solver):
     @property
     def tied(self) -> bool:
         """Whether a best fit passes through many more rows than it has terms."""
-        return any(self._is_tied(fit) for k in range(len(self.fits)) for fit in self._vertices(k))
+        fits = self._solutions[0]
+        return any(map(self._is_tied, fits)) or any(
+            self._is_tied(end) for point in range(len(fits)) for end in self._ends(point)
+        )
 
-    def _vertices(self, point: int) -> Tensor:
-        """The fit. Where it lies between equally good ones, as a median may, two of those."""
+    def _ends(self, point: int) -> list[Tensor]:
+        """Where the fit lies between equally good ones, as a median may, two of those."""
         centre, mass = self._solutions[0][point], self.problem.mass
         touched = self._white.rows(self._on_plane(centre).nonzero()[:, 0]).matrix
-        if self._is_tied(centre) or torch.linalg.matrix_rank(materialised(touched)) == len(centre):
-            return centre[None]
+        if torch.linalg.matrix_rank(materialised(touched)) == len(centre):
+            return []
         q = float(self.problem.grid.points[point][1] or 0)
         nudged = q + q * (1 - q) / len(mass) * mass.new_tensor([[-1], [1]])
-        return self._solve(centre, (mass * len(mass)).expand(2, -1), nudged)[0]
+        return list(self._solve(centre, (mass * len(mass)).expand(2, -1), nudged)[0])
 
     def _on_plane(self, fit: Tensor) -> Tensor:
         return (self._residual(fit).abs() < 10 * NOISE * self._typical) & (self.problem.mass > 0)
