@@ -174,6 +174,12 @@ def test_a_median_between_two_rows_is_tied_only_if_they_are():
             resampling.blb(gms.Model(X, y, loss=gms.Quantile(0.5)), seed=0)
 
 
+def test_ties_beside_the_median_are_seen_among_very_many_rows():
+    model = gms.Model(np.ones(400_000), 2.0 + np.arange(400_000) % 2, loss=gms.Quantile(0.5))
+    with pytest.raises(gms.InputError, match="tied"):
+        resampling.blb(model, seed=0)
+
+
 def test_heavy_tails_do_not_hide_heteroskedasticity():
     rng = np.random.default_rng(0)
     for _ in range(20):

@@ -26,6 +26,8 @@ from gms.solvers.whitening import flat_terms, inverse_root
 BAND = 6.0
 # The solver's error over a typical residual. Within ten times that, a row is on the plane.
 NOISE = 1e-7
+# A share of q(1 - q) that tilts a flat loss enough for the solver to end on the plane's next rows.
+NUDGE = 0.01
 # The interior-point method keeps about this many arrays in use, each with a number for each row.
 WORKING_ARRAYS = 8
 
@@ -132,7 +134,7 @@ class QuantileSolver(Solver):
         if torch.linalg.matrix_rank(materialised(touched)) == len(centre):
             return []
         q = float(self.problem.grid.points[point][1] or 0)
-        nudged = q + q * (1 - q) / len(mass) * mass.new_tensor([[-1], [1]])
+        nudged = q + q * (1 - q) * NUDGE * mass.new_tensor([[-1], [1]])
         return list(self._solve(centre, (mass * len(mass)).expand(2, -1), nudged)[0])
 
     def _on_plane(self, fit: Tensor) -> Tensor:
